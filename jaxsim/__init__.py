@@ -1,0 +1,42 @@
+"""Ensemble simulation of stochastic population models.
+
+The names in `__all__` and the functions of `jaxsim.plot` are the public interface. They load on
+first use, so that importing jaxsim does not import JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from jaxsim.version import __version__ as __version__
+
+_HOMES = {
+    "InputError": "errors",
+    "SimulationError": "errors",
+    "Model": "model.model",
+    "load": "io.load",
+    "simulate": "ensemble.simulate",
+    "Ensemble": "ensemble.result",
+    "open": "ensemble.store",
+    "as_function": "ensemble.function",
+    "solve": "limit.solve",
+    "equilibria": "limit.equilibria",
+    "invasion": "limit.invasion",
+    "evolve": "studies.evolve",
+    "sweep": "studies.sweep",
+    "rare": "studies.rare",
+    "fit": "studies.fit",
+    "optimize": "studies.optimize",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("jaxsim.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxsim' has no attribute {name!r}")
+    return getattr(import_module(f"jaxsim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "__version__"]

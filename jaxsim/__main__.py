@@ -1,0 +1,5 @@
+import sys
+
+from jaxsim.cli.main import main
+
+sys.exit(main())

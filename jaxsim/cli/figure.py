@@ -1,0 +1,29 @@
+"""`--plot FILE`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxsim.io.files import atomically, check_writable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def check_plot(path: Path | None, force: bool) -> None:
+    """Call before the work starts."""
+    if path is not None:
+        check_writable(path, force=force, suffixes=(".png", ".pdf", ".svg"))
+
+
+@contextmanager
+def figure(path: Path, panels: int = 1, columns: int = 1) -> Iterator[list["Axes"]]:
+    """Yield the axes of a figure that is written to `path` afterwards. No display is needed."""
+    from matplotlib.figure import Figure
+
+    rows = -(-panels // columns)
+    canvas = Figure(figsize=(7.2 * columns, 3.9 * rows), layout="constrained")
+    yield [canvas.add_subplot(rows, columns, panel + 1) for panel in range(panels)]
+    with atomically(path.expanduser()) as scratch:
+        canvas.savefig(scratch, dpi=130)

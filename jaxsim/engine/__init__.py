@@ -1,0 +1,1 @@
+"""Random numbers, the steps, the driver and the two back ends."""

@@ -1,0 +1,1 @@
+"""One ensemble: how it is run, summarised and stored."""

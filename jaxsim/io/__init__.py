@@ -1,0 +1,1 @@
+"""Files in and out: model files, SBML, data tables and the presets."""

@@ -1,0 +1,1 @@
+"""The large-population limit: the ODE, its equilibria and invasion fitness."""

@@ -1,0 +1,1 @@
+"""The model: expressions, channels, interventions, outcomes and the two front ends."""

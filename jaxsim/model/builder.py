@@ -1,0 +1,101 @@
+"""The work shared by the front ends: names, quantities and the reading of expressions."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from jaxsim.errors import InputError, unknown
+from jaxsim.model.expression import TIME, Expr, dependency_order, name, substitute
+from jaxsim.model.parser import check_name, parse
+from jaxsim.model.parts import POSITIVE, REAL, Channel, Constraint, Domain, Quantity
+
+Location = tuple[str | int, ...]
+
+
+@contextmanager
+def at(*location: str | int) -> Iterator[None]:
+    """Prefix errors with a place in the document. Lists are counted from 1."""
+    try:
+        yield
+    except InputError as error:
+        place = ".".join(str(k + 1) if isinstance(k, int) else k[:60] for k in location)
+        raise InputError(f"{place}: {error}") from None
+
+
+class Builder:
+    """Collects the parts of one model while its document is read."""
+
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        self.document = document
+        self.initial: dict[str, Expr] = {}
+        self.quantities: dict[str, Quantity] = {}
+        self.observables: dict[str, Expr] = {}
+        self.channels: list[Channel] = []
+        self.constraints: list[Constraint] = []
+        self._claimed = {"t_end": "the end time"}
+        self._uses: list[tuple[Location, Expr]] = []
+        if "t_end" in document:
+            self.quantity("t_end", document["t_end"], POSITIVE, ("t_end",))
+        for key, value in document.get("parameters", {}).items():
+            self.claim(key, "a parameter")
+            self.quantity(key, value, REAL, ("parameters", key))
+        self._read_observables()
+
+    def _read_observables(self) -> None:
+        for key, value in self.document.get("observables", {}).items():
+            self.claim(key, "an observable")
+            with at("observables", key):
+                self.observables[key] = parse(value)
+            self._uses.append((("observables", key), self.observables[key]))
+        for key in dependency_order(self.observables):
+            with at("observables", key):
+                self.observables[key] = substitute(self.observables[key], self.observables)
+
+    def claim(self, key: str, role: str) -> None:
+        check_name(key)
+        if key in self._claimed:
+            raise InputError(f"{key!r} names both {self._claimed[key]} and {role}; rename one")
+        self._claimed[key] = role
+
+    def use(self, expr: Expr, location: Location) -> Expr:
+        """Write out observables, and note the names for `check_names`."""
+        self._uses.append((location, expr))
+        return substitute(expr, self.observables)
+
+    def quantity(self, path: str, value: str | float, domain: Domain, location: Location) -> Expr:
+        """Give a path to a number that does not depend on the state."""
+        if path in self.quantities:
+            raise InputError(f"two entries have the path {path!r}; give each its own name")
+        with at(*location):
+            self.quantities[path] = Quantity(self.use(parse(value), location), domain, location)
+        return name(path)
+
+    def amount(self, path: str, value: str | float, domain: Domain, location: Location) -> Expr:
+        """A quantity, or a plain expression where it depends on the state or on time."""
+        with at(*location):
+            expr = self.use(parse(value), location)
+        if any(map(self._varies, expr.names)):
+            return expr
+        return self.quantity(path, value, domain, location)
+
+    def _varies(self, key: str) -> bool:
+        return key in self.initial or key == TIME
+
+    def check_names(self) -> None:
+        known = {*self.initial, *self.quantities, *self.observables, TIME}
+        for location, expr in self._uses:
+            if missing := expr.names - known:
+                with at(*location):
+                    raise unknown("name", min(missing), sorted(known))
+        for path, quantity in self.quantities.items():
+            if varying := sorted(filter(self._varies, quantity.definition.names)):
+                raise InputError(
+                    f"{path} uses {varying[0]!r}, but may use parameters only; "
+                    "change it during a run with [[events]]"
+                )
+        for channel in self.channels:
+            if TIME in channel.propensity.names:
+                raise InputError(
+                    f"the rate of {channel.name!r} depends on time, which is not simulated; "
+                    "change a parameter in steps with [[events]]"
+                )

@@ -1,0 +1,223 @@
+"""Expression trees: building, rewriting, evaluating and printing them."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxsim.errors import InputError
+from jaxsim.model import limits
+
+TIME = "time"
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+LOGIC = ("and", "or", "not")
+UNARY_FUNCTIONS = ("abs", "exp", "log", "sqrt", "floor", "ceil", "sin", "cos")
+
+
+class Expr:
+    """An immutable node. Equal trees are one object, so comparing and hashing cost nothing.
+
+    `op` is "number" or "name" (see `value`); "+", "*", "min", "max", "and" or "or" with two or
+    more `args`; "/", "^" or a comparison with two; "neg", "not" or a unary function with one; or
+    "if" with a condition and two numbers. `a - b` is `a + neg(b)`.
+    """
+
+    __slots__ = ("__weakref__", "args", "depth", "names", "op", "size", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+    names: frozenset[str]
+    depth: int
+    size: int
+
+    _nodes: ClassVar[weakref.WeakValueDictionary[Any, Expr]] = weakref.WeakValueDictionary()
+    _lock = threading.RLock()
+
+    def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+        with cls._lock:
+            node = cls._nodes.get((op, args, value))
+            if node is None:
+                node = super().__new__(cls)
+                node.op, node.args, node.value = op, args, value
+                node.names = frozenset([value] if op == "name" else ()).union(
+                    *(arg.names for arg in args)
+                )
+                node.depth = 1 + max((arg.depth for arg in args), default=0)
+                node.size = 1 + sum(arg.size for arg in args)
+                limits.within("levels in an expression", node.depth, limits.EXPRESSION_DEPTH)
+                limits.within("terms in an expression", node.size, limits.EXPRESSION_SIZE)
+                cls._nodes[op, args, value] = node
+            return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expr, (self.op, self.args, self.value)
+
+    def __str__(self) -> str:
+        return _text(self, 0)
+
+    def __repr__(self) -> str:
+        return f"Expr({str(self)!r})"
+
+    @property
+    def is_condition(self) -> bool:
+        return self.op in COMPARISONS or self.op in LOGIC
+
+
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value) + 0.0)
+
+
+def name(text: str) -> Expr:
+    return Expr("name", value=text)
+
+
+def call(op: str, *args: Expr) -> Expr:
+    return Expr(op, args)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    kept = [term for term in terms if term is not ZERO]
+    return call("+", *kept) if len(kept) > 1 else kept[0] if kept else ZERO
+
+
+def product(factors: Iterable[Expr]) -> Expr:
+    kept = [factor for factor in factors if factor is not ONE]
+    return call("*", *kept) if len(kept) > 1 else kept[0] if kept else ONE
+
+
+def difference(left: Expr, right: Expr) -> Expr:
+    return left if right is ZERO else call("+", left, call("neg", right))
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace each outermost node for which `rule` gives a replacement."""
+
+    @functools.cache
+    def visit(node: Expr) -> Expr:
+        replacement = rule(node)
+        if replacement is not None:
+            return replacement
+        return Expr(node.op, tuple(map(visit, node.args)), node.value)
+
+    return visit(expr)
+
+
+def substitute(expr: Expr, definitions: Mapping[str, Expr]) -> Expr:
+    """Replace names by expressions, once: the replacements are not searched."""
+    if not any(used in definitions for used in expr.names):
+        return expr
+    return rewrite(expr, lambda node: definitions.get(node.value) if node.op == "name" else None)
+
+
+def nodes(*roots: Expr) -> list[Expr]:
+    """Every distinct node below the roots, in a fixed order."""
+    seen: dict[Expr, None] = {}
+    stack = list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen[node] = None
+            stack.extend(reversed(node.args))
+    return list(seen)
+
+
+def evaluator(values: Mapping[str, Any], xp: Any = np) -> Callable[[Expr], Any]:
+    """A function that evaluates expressions at `values`, computing shared subtrees once.
+
+    `xp` is numpy or jax.numpy, and values broadcast. Division by zero and overflow give inf or
+    NaN without a warning; callers check the result.
+    """
+
+    @functools.cache
+    def visit(node: Expr) -> Any:
+        op = node.op
+        if op == "number":
+            return np.float64(node.value)
+        if op == "name":
+            return values[node.value]
+        if op == "+":
+            result = visit(node.args[0])
+            for term in node.args[1:]:
+                result = result - visit(term.args[0]) if term.op == "neg" else result + visit(term)
+            return result
+        args = [visit(arg) for arg in node.args]
+        if op == "^":
+            power = node.args[1].value
+            if isinstance(power, float) and power.is_integer() and 1 <= power <= 16:
+                return args[0] ** int(power)
+            return xp.power(*args)
+        if op in COMPARISONS:
+            return COMPARISONS[op](*args)
+        if op == "*":
+            return functools.reduce(operator.mul, args)
+        if op in _FOLDS:
+            return functools.reduce(getattr(xp, _FOLDS[op]), args)
+        return getattr(xp, _RENAMED.get(op, op))(*args)
+
+    def run(expr: Expr) -> Any:
+        with np.errstate(all="ignore"):
+            return visit(expr)
+
+    return run
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
+    return evaluator(values, xp)(expr)
+
+
+_FOLDS = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
+_RENAMED = {"neg": "negative", "not": "logical_not", "if": "where", "/": "divide"}
+PRECEDENCE = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4)}
+PRECEDENCE |= {"+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
+
+
+def _text(node: Expr, context: int) -> str:
+    op, args = node.op, node.args
+    level = PRECEDENCE.get(op, 9)
+    if op == "number":
+        text = repr(node.value).removesuffix(".0")
+        level = PRECEDENCE["neg"] if node.value < 0 else level
+    elif op == "name":
+        text = node.value
+    elif op in ("neg", "not"):
+        text = ("-" if op == "neg" else "not ") + _text(args[0], level)
+    elif op == "^":
+        text = f"{_text(args[0], level + 1)}^{_text(args[1], level)}"
+    elif op in PRECEDENCE:
+        text = _text(args[0], level + (op in COMPARISONS))
+        for arg in args[1:]:
+            minus = op == "+" and arg.op == "neg"
+            text += f" {'-' if minus else op} {_text(arg.args[0] if minus else arg, level + 1)}"
+    else:
+        text = f"{op}({', '.join(_text(arg, 0) for arg in args)})"
+    return f"({text})" if level < context else text
+
+
+def dependency_order(definitions: Mapping[str, Expr]) -> list[str]:
+    """The defined names, each after those that it uses."""
+    graph = {
+        key: sorted(used for used in expr.names if used in definitions)
+        for key, expr in definitions.items()
+    }
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1][:8])
+        raise InputError(f"{cycle} are defined by each other; give one a number") from None

@@ -1,0 +1,256 @@
+"""The model: what every front end builds and everything downstream reads."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import InputError, unknown
+from jaxsim.model import tumour
+from jaxsim.model.builder import Builder
+from jaxsim.model.expression import (
+    Expr,
+    dependency_order,
+    evaluator,
+    name,
+    substitute,
+)
+from jaxsim.model.network import build_network
+from jaxsim.model.parts import COUNT, WHOLE, Constraint
+from jaxsim.model.protocol import read_interventions, read_outcomes
+from jaxsim.model.schema import validated
+
+_OTHER_INITIAL = {"initial": "initial_count", "initial_count": "initial"}
+
+
+class Model:
+    """An immutable stochastic population model.
+
+    The keyword arguments are the top-level keys of a network file or of a tumour file:
+
+        Model(t_end=10, species={"X": 5}, reactions=[{"equation": "X ->", "rate": "X"}])
+
+    Public: `species`, `t_end`, `values`, `stoichiometry`, `propensities`, `with_values` and
+    `to_dict`. The other attributes serve the rest of the package and may change.
+    """
+
+    def __init__(self, /, **document: Any) -> None:
+        self._document = document = validated(document)
+        if "K" in document:
+            for event in document.get("events", ()):
+                for path in event.get("set", ()):
+                    if location := tumour.locate(document, path):
+                        _table(document, location).setdefault(location[-1], 0)
+        builder = Builder(document)
+        (tumour.build_tumour if "K" in document else build_network)(builder)
+        if not builder.initial:
+            raise InputError("the model has no species; add [species] or [cells.NAME]")
+        self.outcomes = read_outcomes(builder)
+        self.interventions = read_interventions(builder)
+        builder.check_names()
+
+        self.description: str = document.get("description", "")
+        self.time_unit: str = document.get("time_unit", "")
+        self.species = tuple(builder.initial)
+        self.initial = tuple(builder.initial.values())  # counts, not yet rounded
+        self.channels = tuple(builder.channels)
+        self.observables = MappingProxyType(builder.observables)
+        self.columns = (*self.species, *self.observables)  # what results report
+        self.genotypes = MappingProxyType(tumour.genotypes(document))
+        self.quantities = MappingProxyType(builder.quantities)
+        self.constraints = tuple(builder.constraints)
+        targets = (target for i in self.interventions for target, _ in i.assignments)
+        self.variables = tuple(dict.fromkeys(t for t in targets if t in self.quantities))
+        self._order = dependency_order({p: q.definition for p, q in self.quantities.items()})
+        self._values = self.resolve()
+        self.check(self._values)
+        self.values = MappingProxyType(
+            {p: float(self._values[p]) for p, q in self.quantities.items() if q.location}
+        )
+        self._built = True
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        if "_built" in self.__dict__:
+            raise AttributeError("a Model is immutable; use with_values")
+        super().__setattr__(key, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Model, **self._document), ()
+
+    def __eq__(self, other: object) -> bool:
+        # The order of tables matters: it orders species and breaks ties between outcomes.
+        return isinstance(other, Model) and repr(self._document) == repr(other._document)
+
+    def __hash__(self) -> int:
+        return hash(repr(self._document))
+
+    def __repr__(self) -> str:
+        return f"<Model: {len(self.species)} species, {len(self.channels)} channels>"
+
+    def _repr_html_(self) -> str:
+        from jaxsim.model.describe import as_html, describe
+
+        return as_html(describe(self))
+
+    @property
+    def t_end(self) -> float:
+        if "t_end" not in self.values:
+            raise InputError("the model has no end time; give one with --t-end or t_end=")
+        return self.values["t_end"]
+
+    @property
+    def stoichiometry(self) -> np.ndarray:
+        """The jump of each species (rows) when each channel (columns) fires."""
+        value = evaluator(self._values)
+        row = {species: i for i, species in enumerate(self.species)}
+        matrix = np.zeros((len(self.species), len(self.channels)))
+        for j, channel in enumerate(self.channels):
+            for species, step in channel.jump:
+                matrix[row[species], j] = value(step)
+        return matrix
+
+    def propensities(self, counts: Any) -> np.ndarray:
+        """Events per unit time, shape (..., channel), at counts of shape (..., species)."""
+        counts = np.asarray(counts, float)
+        if counts.shape[-1:] != (len(self.species),):
+            raise InputError(f"give one count for each of {', '.join(self.species)}")
+        state = dict(zip(self.species, np.moveaxis(counts, -1, 0), strict=True))
+        value = evaluator(self._values | state)
+        rates = np.empty((*counts.shape[:-1], len(self.channels)))
+        for j, channel in enumerate(self.channels):
+            rates[..., j] = value(channel.propensity)
+        return rates
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model's file as plain data: `Model(**model.to_dict()) == model`."""
+        return copy.deepcopy(self._document)
+
+    def with_values(self, values: Mapping[str, float | str]) -> Model:
+        """A copy with new numbers, or expressions of parameters, at the given paths."""
+        document = self.to_dict()
+        for path, value in values.items():
+            location = self._locate(path)
+            table = _table(document, location)
+            if location[0] in tumour.GROUPS and len(location) == 3:
+                other = _OTHER_INITIAL.get(str(location[-1]))
+                if f"{location[1]}.{other}" not in values:
+                    table.pop(other, None)
+            table[location[-1]] = (
+                np.asarray(value).item() if getattr(value, "shape", None) == () else value
+            )
+        return Model(**document)
+
+    def exposing(self, paths: Iterable[str]) -> Model:
+        """The same model with a plain number at each path, ready for `resolve` to override."""
+        return self.with_values({path: self.value_at(path) for path in paths})
+
+    def value_at(self, path: str) -> float:
+        """The number at a path, including the zero of a rate that a tumour file leaves out."""
+        location = self._locate(path)
+        if path in self.values or path == "t_end":
+            return self.values.get(path, 1.0)
+        if len(location) == 3 and location[-1] in _OTHER_INITIAL:
+            count = evaluator(self._values)(self.initial[self.species.index(str(location[1]))])
+            return float(count / self.values["K"] if location[-1] == "initial" else round(count))
+        return 0.0
+
+    def _locate(self, path: str) -> tuple[str | int, ...]:
+        if path in self.values:
+            return self.quantities[path].location
+        if path == "t_end":
+            return (path,)
+        if location := tumour.locate(self._document, str(path)):
+            return location
+        if path in self.species:
+            raise InputError(f"{path!r} is a species; its starting value is '{path}.initial'")
+        valid = [*self.values, *tumour.simple_paths(self._document)]
+        raise unknown("path", path, dict.fromkeys(valid))
+
+    def resolve(self, overrides: Mapping[str, Any] | None = None, xp: Any = np) -> dict[str, Any]:
+        """The starting value of every quantity. Overrides may be arrays or JAX tracers."""
+        overrides = overrides or {}
+        if missing := overrides.keys() - self.quantities.keys():
+            raise unknown("path", min(missing), self.values)
+        values: dict[str, Any] = {}
+        value = evaluator(values, xp)
+        for path in self._order:
+            values[path] = (
+                xp.asarray(overrides[path], float)
+                if path in overrides
+                else value(self.quantities[path].definition)
+            )
+        return values
+
+    @functools.cached_property
+    def requirements(self) -> tuple[Constraint, ...]:
+        """Everything that must hold of the quantities: their domains, then the constraints."""
+        return (*map(self._domain_constraint, self.quantities), *self.constraints)
+
+    def _domain_constraint(self, path: str) -> Constraint:
+        domain = self.quantities[path].domain
+        message = f"{path} is {{}}, but must be {domain.description}"
+        return Constraint(domain.holds(name(path)), message, name(path))
+
+    def check(self, values: Mapping[str, Any]) -> None:
+        """Refuse resolved values, or arrays of them, that the model cannot take."""
+        _enforce(self.requirements, values)
+
+    def check_stochastic(self, values: Mapping[str, Any]) -> None:
+        """Refuse what has a deterministic meaning only."""
+        for channel in self.channels:
+            if channel.reversible:
+                raise InputError(
+                    f"{channel.name!r} is reversible, and a net rate does not say how often each "
+                    "direction fires; split it into two reactions, or solve the ODE"
+                )
+        if self._document.get("continuous"):
+            remedy = "but a stochastic run needs a whole number; round it, or solve the ODE"
+            starts = [
+                Constraint(COUNT.holds(count), f"the amount of {species} is {{}}, {remedy}", count)
+                for species, count in zip(self.species, self.initial, strict=True)
+            ]
+            jumps = [
+                Constraint(WHOLE.holds(step), f"{c.name!r} changes {s} by {{}}, {remedy}", step)
+                for c in self.channels
+                for s, step in c.jump
+            ]
+            _enforce([*starts, *jumps], values)
+
+    @functools.cached_property
+    def followers(self) -> dict[str, Expr]:
+        """The quantities that follow one of `variables`, each written in terms of those.
+
+        After `substitute(expr, followers)`, an expression names only species, time, `variables`
+        (the paths that interventions set) and quantities that stay constant.
+        """
+        moving = set(self.variables)
+        followers: dict[str, Expr] = {}
+        for path in self._order:
+            definition = self.quantities[path].definition
+            fixed_at_start = path == "t_end" or path.endswith((".initial", ".initial_count"))
+            if path not in moving and not fixed_at_start and definition.names & moving:
+                followers[path] = substitute(definition, followers)
+                moving.add(path)
+        return followers
+
+
+def _table(document: dict[str, Any], location: tuple[str | int, ...]) -> Any:
+    """The table that holds a location, made if need be."""
+    table: Any = document
+    for key in location[:-1]:
+        table = table[key] if isinstance(key, int) else table.setdefault(key, {})
+    return table
+
+
+def _enforce(constraints: Iterable[Constraint], values: Mapping[str, Any]) -> None:
+    value = evaluator(values)
+    for constraint in constraints:
+        holds = value(constraint.condition)
+        if not holds.all():
+            shown = np.broadcast_to(value(constraint.shown), holds.shape)[~holds][0]
+            raise InputError(constraint.message.replace("{}", f"{shown:.12g}"))

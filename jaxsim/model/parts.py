@@ -1,0 +1,101 @@
+"""What a model is made of. Expressions in these name species, paths and `time` only."""
+
+from dataclasses import dataclass
+
+from jaxsim.model import limits
+from jaxsim.model.expression import ONE, ZERO, Expr, call, number
+
+UNDECIDED = "undecided"
+FAILED = "failed"
+NEVER = 1e300  # a finite stand-in for a time that does not come
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a quantity may take, besides being finite."""
+
+    description: str
+    low: float | None = None
+    high: float | None = None
+    whole: bool = False
+
+    def holds(self, value: Expr) -> Expr:
+        """The condition that `value` lies in the domain."""
+        low = -1e308 if self.low is None else self.low
+        high = 1e308 if self.high is None else self.high
+        tests = [call(">=", value, number(low)), call("<=", value, number(high))]
+        if self.whole:
+            # 0.29 * 100 is a whole number to its author.
+            nearest = call("floor", call("+", value, number(0.5)))
+            slack = call("*", number(1e-12), call("max", ONE, call("abs", value)))
+            tests.append(call("<=", call("abs", call("+", value, call("neg", nearest))), slack))
+        return call("and", *tests)
+
+
+REAL = Domain("a finite number")
+NON_NEGATIVE = Domain("a finite number, zero or more", low=0)
+POSITIVE = Domain("a finite number above zero", low=1e-300)
+PROBABILITY = Domain("a probability from 0 to 1", low=0, high=1)
+WHOLE = Domain("a whole number", low=-limits.COUNT, high=limits.COUNT, whole=True)
+COUNT = Domain("a whole number from 0 to 1e15", low=0, high=limits.COUNT, whole=True)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number with a path. `location` is its place in the document; () if it is internal."""
+
+    definition: Expr
+    domain: Domain = REAL
+    location: tuple[str | int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A condition on several quantities. `message` has a {} for the value of `shown`."""
+
+    condition: Expr
+    message: str
+    shown: Expr = ZERO
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One way for the state to jump.
+
+    `propensity` is in events per unit time and `flux` is its large-population form. A `safe`
+    channel is known never to have a negative propensity, nor a positive one without its reactants.
+    `kind` is "reaction", or the tumour file's key that made it ("birth", "mutation", ...).
+    """
+
+    name: str
+    kind: str
+    jump: tuple[tuple[str, Expr], ...]
+    propensity: Expr
+    flux: Expr
+    safe: bool = False
+    reversible: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    when: Expr | None = None
+    after: Expr | None = None
+    at_end: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """An entry of `[[events]]`: timed if it has `at`, a trigger if it has `when`.
+
+    `assignments` gives new values to species and paths, all computed from the state before.
+    """
+
+    name: str
+    assignments: tuple[tuple[str, Expr], ...]
+    at: Expr | None = None
+    every: Expr | None = None
+    until: Expr | None = None
+    when: Expr | None = None
+    once: bool = False
+    at_start: bool = True

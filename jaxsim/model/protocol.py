@@ -1,0 +1,187 @@
+"""`[outcomes]` and `[[events]]`, which both kinds of file share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxsim.errors import InputError, shorten, unknown
+from jaxsim.model import limits
+from jaxsim.model.builder import Builder, Location, at
+from jaxsim.model.expression import (
+    COMPARISONS,
+    TIME,
+    Expr,
+    call,
+    name,
+    nodes,
+    number,
+    rewrite,
+)
+from jaxsim.model.parser import check_name, parse_condition
+from jaxsim.model.parts import (
+    COUNT,
+    FAILED,
+    NEVER,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    UNDECIDED,
+    WHOLE,
+    Intervention,
+    Outcome,
+    Quantity,
+)
+
+_NOW = name(TIME)
+
+
+def time_thresholds(*conditions: Expr) -> tuple[Expr, ...]:
+    """The times at which conditions can change by the passing of time alone."""
+    tests = (node for node in nodes(*conditions) if node.op in COMPARISONS)
+    return tuple(dict.fromkeys(test.args[1] for test in tests if test.args[0] is _NOW))
+
+
+def _condition(builder: Builder, text: str, location: Location) -> Expr:
+    """Parse a condition, and write each test of time as `time >= T` or `time < T`.
+
+    Conditions are then right-continuous, so that there is a first moment at which one holds.
+    """
+
+    def normalise(node: Expr) -> Expr | None:
+        if node.op not in COMPARISONS or TIME not in node.names:
+            return None
+        flipped = node.args[1] is _NOW
+        clock, threshold = node.args[::-1] if flipped else node.args
+        varying = any(used in builder.initial or used == TIME for used in threshold.names)
+        if clock is not _NOW or varying or node.op in ("==", "!="):
+            raise InputError(
+                f"cannot tell when '{shorten(node)}' turns true; compare time alone with an "
+                "expression of parameters, as in 'time >= start + 7'"
+            )
+        return call(">=" if node.op.startswith(">") != flipped else "<", _NOW, threshold)
+
+    with at(*location):
+        return rewrite(builder.use(parse_condition(text), location), normalise)
+
+
+def read_outcomes(builder: Builder) -> tuple[Outcome, ...]:
+    tables = builder.document.get("outcomes", {})
+    limits.within("outcomes", len(tables), limits.RULES)
+    outcomes = []
+    for label, table in tables.items():
+        with at("outcomes", label):
+            if label in (UNDECIDED, FAILED) or not label.strip() or not label.isprintable():
+                raise InputError("this name is reserved or unprintable; choose another")
+            if ("when" in table) == ("at_end" in table):
+                raise InputError("give exactly one of 'when' and 'at_end'")
+        tests = {k: _condition(builder, text, ("outcomes", label, k)) for k, text in table.items()}
+        outcomes.append(Outcome(label, **tests))
+    return tuple(outcomes)
+
+
+def read_interventions(builder: Builder) -> tuple[Intervention, ...]:
+    tables = builder.document.get("events", ())
+    limits.within("events", len(tables), limits.RULES)
+    settable = {
+        path: quantity
+        for path, quantity in builder.quantities.items()
+        if path != "t_end" and not path.endswith((".initial", ".initial_count"))
+    }
+    endings: dict[str, Intervention] = {}
+    interventions = []
+    for index, table in enumerate(tables):
+        with at("events", index):
+            _check_keys(builder, table, settable)
+        intervention = _intervention(builder, index, table, settable)
+        if "duration" in table:
+            path, location = f"{intervention.name}.duration", ("events", index, "duration")
+            duration = builder.quantity(path, table["duration"], NON_NEGATIVE, location)
+            intervention = _with_window(builder, intervention, duration, endings)
+        interventions.append(intervention)
+    return (*endings.values(), *interventions)
+
+
+def _check_keys(builder: Builder, table: Mapping[str, Any], settable: Mapping[str, Any]) -> None:
+    check_name(table.get("name", "event"))
+    if ("at" in table) == ("when" in table):
+        raise InputError("give exactly one of 'at' and 'when'")
+    for key, needed in {
+        "every": "at",
+        "until": "every",
+        "once": "when",
+        "at_start": "when",
+    }.items():
+        if key in table and needed not in table:
+            raise InputError(f"'{key}' needs '{needed}'; add that, or remove '{key}'")
+    adds, sets = table.get("add", {}), table.get("set", {})
+    if not adds and not sets:
+        raise InputError("it changes nothing; give 'add' or 'set'")
+    for target in adds:
+        if target not in builder.initial:
+            raise unknown("species", target, builder.initial)
+        if target in sets:
+            raise InputError(f"{target} is under both 'add' and 'set'; keep one")
+    for target in sets:
+        if target not in builder.initial and target not in settable:
+            raise unknown("species or settable path", target, [*builder.initial, *settable])
+    if "duration" in table and not any(target in settable for target in sets):
+        raise InputError("'duration' puts parameters back, but none is set; remove it")
+
+
+def _intervention(
+    builder: Builder, index: int, table: Mapping[str, Any], settable: Mapping[str, Quantity]
+) -> Intervention:
+    label = table.get("name", f"event{index + 1}")
+    fields = {key: table[key] for key in ("once", "at_start") if key in table}
+    for key, domain in ("at", NON_NEGATIVE), ("every", POSITIVE), ("until", NON_NEGATIVE):
+        if key in table:
+            location: Location = ("events", index, key)
+            fields[key] = builder.quantity(f"{label}.{key}", table[key], domain, location)
+    if "when" in table:
+        fields["when"] = _condition(builder, table["when"], ("events", index, "when"))
+    assignments = []
+    for verb, whole, loose in ("add", WHOLE, REAL), ("set", COUNT, NON_NEGATIVE):
+        for target, value in table.get(verb, {}).items():
+            # A computed amount is rounded when it is applied; a typed one must be a count.
+            computed = builder.document.get("continuous") or not _is_literal(value)
+            domain = settable[target].domain if target in settable else loose if computed else whole
+            location = ("events", index, verb, target)
+            amount = builder.amount(f"{label}.{verb}.{target}", value, domain, location)
+            assignments.append(
+                (target, call("+", name(target), amount) if verb == "add" else amount)
+            )
+    return Intervention(label, tuple(assignments), **fields)
+
+
+def _is_literal(value: str | float) -> bool:
+    try:
+        float(value)
+    except ValueError:
+        return False
+    return True
+
+
+def _with_window(
+    builder: Builder, intervention: Intervention, duration: Expr, endings: dict[str, Intervention]
+) -> Intervention:
+    """Add the bookkeeping that puts each parameter back after `duration`.
+
+    The old value is kept per parameter, so that windows which touch or overlap do not restore
+    each other's values.
+    """
+    extra = []
+    for target, _ in intervention.assignments:
+        if target in builder.initial:
+            continue
+        before, closes = f"{target}.before_window", f"{target}.window_end"
+        builder.quantities[before] = Quantity(number(0))
+        builder.quantities[closes] = Quantity(number(NEVER))
+        is_open = call("<", name(closes), number(NEVER))
+        extra.append((before, call("if", is_open, name(before), name(target))))
+        extra.append((closes, call("+", _NOW, duration)))
+        endings[target] = Intervention(
+            f"end of the window on {target}",
+            ((target, name(before)), (closes, number(NEVER))),
+            when=call(">=", _NOW, name(closes)),
+        )
+    return replace(intervention, assignments=(*intervention.assignments, *extra))

@@ -1,0 +1,174 @@
+"""The keys that a model file may have, and what is said when it has others."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from jaxsim.errors import InputError, shorten, unknown
+
+
+def _value(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise ValueError(f"expected a number or an expression, found {shorten(repr(value))}")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError("the number is too large") from None
+    return int(number) if isinstance(value, numbers.Integral) and abs(number) < 2**53 else number
+
+
+def _dotted(table: Any) -> Any:
+    """TOML reads `set = { x.birth = 0 }` as nested tables; here the key is a path."""
+    if not isinstance(table, Mapping):
+        return table
+    flat = {}
+    stack = list(table.items())[::-1]
+    while stack:
+        key, value = stack.pop()
+        if isinstance(value, Mapping) and value:
+            stack.extend((f"{key}.{inner}", item) for inner, item in list(value.items())[::-1])
+        elif key in flat:
+            raise ValueError(f"{key} is given twice; keep one")
+        else:
+            flat[key] = value
+    return flat
+
+
+Value = Annotated[Any, PlainValidator(_value)]
+Values = dict[str, Value]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return table
+
+
+class OutcomeTable(Table):
+    when: str | None = None
+    after: str | None = None
+    at_end: str | None = None
+
+
+class EventTable(Table):
+    name: str | None = None
+    at: Value = None
+    every: Value = None
+    until: Value = None
+    when: str | None = None
+    once: bool = False
+    at_start: bool = True
+    duration: Value = None
+    add: Values = {}
+    set: Annotated[Values, BeforeValidator(_dotted)] = {}
+
+
+class CommonFile(Table):
+    description: str = ""
+    time_unit: str = ""
+    t_end: Value = None
+    parameters: Values = {}
+    observables: Values = {}
+    outcomes: dict[str, OutcomeTable] = {}
+    events: list[EventTable] = []
+
+
+class ReactionTable(Table):
+    name: str | None = None
+    equation: str
+    rate: Value = None
+    mass_action: Value = None
+    reversible: bool = False
+
+
+class NetworkFile(CommonFile):
+    continuous: bool = False
+    species: Values
+    reactions: list[ReactionTable] = []
+
+
+class CytokineTable(Table):
+    initial: Value = None
+    initial_count: Value = None
+    death: Value = None
+
+
+class MutationTable(Table):
+    probability: Value = None
+    to: Values = {}
+
+
+class CellTable(CytokineTable):
+    genotype: str = "default"
+    birth: Value = None
+    competition: Values = {}
+    birth_competition: Values = {}
+    switch: Values = {}
+    induced_switch: dict[str, Values] = {}
+    mutation: MutationTable | None = None
+
+
+class TCellTable(CytokineTable):
+    birth: Value = None
+    kill: Values = {}
+    proliferation: Values = {}
+    release_on_kill: dict[str, Values] = {}
+    release_on_division: dict[str, Values] = {}
+
+
+class TumourFile(CommonFile):
+    K: Value
+    cells: dict[str, CellTable] = {}
+    t_cells: dict[str, TCellTable] = {}
+    cytokines: dict[str, CytokineTable] = {}
+
+
+_EXPECTED = {
+    "dict_type": "a table",
+    "model_type": "a table",
+    "list_type": "a list of tables, each headed [[like this]]",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+}
+
+
+def validated(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A deep copy of the document in plain JSON types, or an error at the first bad key."""
+    network = document.keys() & {"species", "reactions"}
+    tumour = document.keys() & {"K", "cells", "t_cells", "cytokines"}
+    if network and tumour:
+        raise InputError(
+            f"'{min(network)}' belongs to a network file and '{min(tumour)}' to a tumour file; "
+            "use one kind (a network's own numbers go under [parameters])"
+        )
+    try:
+        file = (TumourFile if tumour else NetworkFile).model_validate(document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(str(k + 1) if isinstance(k, int) else shorten(k) for k in first["loc"])
+        if first["type"] == "missing":
+            cause = "this key is required; add it"
+        elif first["type"] in _EXPECTED:
+            cause = f"expected {_EXPECTED[first['type']]}, found {shorten(repr(first['input']))}"
+        else:
+            cause = first["msg"].removeprefix("Value error, ")
+        raise InputError(f"{place}: {cause}" if place else cause) from None
+    return file.model_dump(exclude_unset=True, exclude_none=True)

@@ -1,0 +1,64 @@
+"""The look that all figures share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from jaxsim.errors import unknown
+
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+GREY = "#888888"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    """Keywords for the index-th line; dashes tell lines apart once the colours run out."""
+    return {"color": colour(index), "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7.2, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: object) -> str:
+    """A user's text, kept from being read as mathematics or hidden from the legend."""
+    return str(text).replace("$", r"\$").replace("_", " ").strip()
+
+
+def time_label(time_unit: str) -> str:
+    return f"time ({literal(time_unit) or 'model units'})"
+
+
+def count_scale(ax: Axes) -> None:
+    """A log scale that is linear below one individual, so that extinction shows."""
+    ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+    ax.relim()
+    ax.autoscale_view()
+    ax.set_ylim(bottom=-0.2)
+
+
+def legend(ax: Axes, *args: Any, **options: Any) -> None:
+    """A legend beside the axes, where it hides nothing."""
+    ax.legend(*args, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, **options)
+
+
+def chosen(kind: str, wanted: str | Iterable[str] | None, valid: Iterable[Any]) -> list[str]:
+    """The names that the caller asked for, or all of them."""
+    choices = [str(choice) for choice in valid]
+    names = choices if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names:
+        if name not in choices:
+            raise unknown(kind, name, choices)
+    return names
