@@ -1,0 +1,53 @@
+"""Models to files."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import tomli_w
+
+from jaxsim.io.files import atomically, check_writable
+from jaxsim.model.model import Model
+
+SUFFIXES = (".toml",)
+_NAMED_TABLES = ("cells", "t_cells", "cytokines", "outcomes")
+_ORDER = ("parameters", "species", "cells", "t_cells", "cytokines", "reactions", "observables")
+
+
+def write_model(model: Model, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a model to a TOML file of its own kind, which `load` reads back as an equal model."""
+    target = check_writable(path, force=force, suffixes=SUFFIXES)
+    text = toml_text(model.to_dict())
+    with atomically(target) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def toml_text(document: Mapping[str, Any]) -> str:
+    """A model's document, laid out as the presets are: one heading per species or reaction."""
+    tables = [key for key, value in document.items() if isinstance(value, dict | list) and value]
+    blocks = [_block("", {key: value for key, value in document.items() if key not in tables})]
+    for key in sorted(tables, key=lambda key: (*_ORDER, key).index(key)):
+        if isinstance(document[key], list):
+            blocks += [_block(f"[[{key}]]", table) for table in document[key]]
+        elif key in _NAMED_TABLES:
+            blocks += [_block(f"[{key}.{_key(k)}]", table) for k, table in document[key].items()]
+        else:
+            blocks.append(_block(f"[{key}]", document[key]))
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _block(heading: str, table: Mapping[str, Any]) -> str:
+    return "\n".join(filter(None, [heading, *_entries("", table)]))
+
+
+def _entries(prefix: str, table: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield from _entries(f"{prefix}{_key(key)}.", value)
+        else:
+            text = "{}" if value == {} else tomli_w.dumps({"v": value})[len("v = ") : -1]
+            yield f"{prefix}{_key(key)} = {text}"
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
