@@ -1,0 +1,72 @@
+"""Where and why a solve failed, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import InputError
+from jaxsim.limit.drift import Field
+from jaxsim.limit.interventions import MAX_BURST
+from jaxsim.limit.state import State, Status
+from jaxsim.limit.system import system_of
+from jaxsim.model.model import Model
+
+
+def explain(model: Model, overrides: Mapping[str, Any], state: State, max_steps: int) -> str:
+    """`state` is that of one set, as the integrator left it."""
+    current = dict(zip(system_of(model).paths, state.p, strict=True))
+    field = Field(model, {**overrides, **{path: current[path] for path in model.variables}})
+    if state.status == Status.BAD_VALUES:
+        return _broken_requirement(field)
+    return f"the ODE failed at time {state.t:.6g}: {_cause(field, state, max_steps)}"
+
+
+def _broken_requirement(field: Field) -> str:
+    try:
+        field.model.check(field.values)
+    except InputError as error:
+        return str(error)
+    return "a value is outside its range"
+
+
+def _cause(field: Field, state: State, max_steps: int) -> str:
+    model, y = field.model, state.y
+    if state.status == Status.CASCADE:
+        return (
+            f"triggers fired over {MAX_BURST} times at one instant, last "
+            f"{model.interventions[state.last].name!r}; they set each other off or chatter at a "
+            "threshold, so move their thresholds apart or use 'once'"
+        )
+    if state.status == Status.BAD_INTERVENTION:
+        label = f"after the event {model.interventions[state.last].name!r}"
+        for species, count in field.named(y).items():
+            if not 0 <= count < np.inf:
+                return f"{label}, {species} is {count:.6g}; keep it a finite number, zero or more"
+        return f"{label}, {_broken_requirement(field)}"
+
+    fluxes, rates = field.fluxes(y), field.rates(y)
+    if state.status == Status.DRAINED:
+        i = np.argmin(np.where(y == 0, rates, np.inf))
+        channel = model.channels[np.argmin(field.stoichiometry[i] * fluxes)].name
+        return (
+            f"{model.species[i]} has reached 0 but {channel!r} still removes it; "
+            f"give that channel a rate that vanishes with {model.species[i]}"
+        )
+    if y.max() > 1e150:
+        return f"{model.species[y.argmax()]} grows without bound; limit it or end earlier"
+    if not np.isfinite(fluxes).all():
+        j = np.argmin(np.isfinite(fluxes))
+        return f"the rate of {model.channels[j].name!r} is {fluxes[j]}; keep it finite"
+    with np.errstate(all="ignore"):
+        i = np.argmax(np.nan_to_num(np.abs(rates) / y, posinf=0))
+    fastest = f"{model.species[i]} = {y[i]:.6g}, changing at {rates[i]:.3g} per unit time"
+    if state.status == Status.OUT_OF_STEPS:
+        return (
+            f"{max_steps:,} steps were not enough ({fastest}); raise max_steps or the tolerance, "
+            "or look for a rate that flips back and forth at a threshold"
+        )
+    return (
+        f"no step is short enough at {fastest}; the solution blows up here, or a rate stops "
+        "being a finite number"
+    )

@@ -1,0 +1,100 @@
+"""The right-hand side of the limit: stoichiometry times fluxes, and its Jacobian."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsim.limit.derivative import derivative
+from jaxsim.model.expression import ZERO, Expr, evaluator, product, substitute, total
+from jaxsim.model.model import Model
+from jaxsim.model.parts import Channel
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A model's channels without its numbers, so equal for models that differ only in those."""
+
+    species: tuple[str, ...]
+    channels: tuple[Channel, ...]
+
+    @functools.cached_property
+    def rates(self) -> tuple[Expr, ...]:
+        """d(count)/dt for each species."""
+        terms: dict[str, list[Expr]] = {species: [] for species in self.species}
+        for channel in self.channels:
+            for species, step in channel.jump:
+                terms[species].append(product([step, channel.flux]))
+        return tuple(map(total, terms.values()))
+
+    @functools.cached_property
+    def slopes(self) -> dict[tuple[int, int], Expr]:
+        """The entries of the Jacobian that are not always zero, by row and column."""
+        return {
+            (i, j): slope
+            for i, rate in enumerate(self.rates)
+            for j, species in enumerate(self.species)
+            if species in rate.names and (slope := derivative(rate, species)) is not ZERO
+        }
+
+
+@functools.lru_cache(maxsize=32)
+def _interned(drift: Drift) -> Drift:
+    return drift
+
+
+def drift_of(model: Model) -> Drift:
+    """The drift, written in terms of the paths that interventions set."""
+    channels = tuple(
+        replace(
+            channel,
+            flux=substitute(channel.flux, model.followers),
+            jump=tuple((s, substitute(step, model.followers)) for s, step in channel.jump),
+        )
+        for channel in model.channels
+    )
+    return _interned(Drift(model.species, channels))
+
+
+class Field:
+    """The drift at fixed values, in NumPy. Counts have the shape (..., species)."""
+
+    def __init__(self, model: Model, overrides: Mapping[str, Any] | None = None) -> None:
+        self.model, self.drift = model, drift_of(model)
+        self.values = model.resolve(overrides)
+        value = evaluator(self.values)
+        self.initial = np.array([value(count) for count in model.initial], float)
+        self.stoichiometry = np.zeros((len(model.species), len(model.channels)))
+        for j, channel in enumerate(model.channels):
+            for species, step in channel.jump:
+                self.stoichiometry[model.species.index(species), j] = value(step)
+
+    def _at(self, counts: np.ndarray) -> Callable[[Expr], Any]:
+        state = zip(self.model.species, np.moveaxis(counts, -1, 0), strict=True)
+        return evaluator(self.values | dict(state))
+
+    def evaluate(self, exprs: Sequence[Expr], counts: np.ndarray) -> np.ndarray:
+        value, result = self._at(counts), np.empty((*counts.shape[:-1], len(exprs)))
+        for j, expr in enumerate(exprs):
+            result[..., j] = value(expr)
+        return result
+
+    def fluxes(self, counts: np.ndarray) -> np.ndarray:
+        return self.evaluate([channel.flux for channel in self.drift.channels], counts)
+
+    def rates(self, counts: np.ndarray) -> np.ndarray:
+        return self.evaluate(self.drift.rates, counts)
+
+    def jacobian(self, counts: np.ndarray) -> np.ndarray:
+        """Shape (..., species, species). An undefined slope counts as 0, an infinite one as huge."""
+        value, result = self._at(counts), np.zeros((*counts.shape, counts.shape[-1]))
+        for (i, j), slope in self.drift.slopes.items():
+            result[..., i, j] = value(slope)
+        return np.nan_to_num(result, posinf=1e100, neginf=-1e100)
+
+    def named(self, counts: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.model.species, counts.tolist(), strict=True))

@@ -1,0 +1,32 @@
+"""What the integrator carries from one stop to the next."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class Status(IntEnum):
+    OK = 0
+    STALLED = 1  # no step is short enough
+    DRAINED = 2  # a count at zero is still falling
+    OUT_OF_STEPS = 3
+    BAD_INTERVENTION = 4
+    CASCADE = 5
+    BAD_VALUES = 6  # the model does not allow them, so nothing was solved
+
+
+class State(NamedTuple):
+    """One solve in progress. After a failure it stays as it was at that moment."""
+
+    t: Any
+    y: Any  # counts, by species
+    p: Any  # values, by path
+    step: Any
+    steps_left: Any
+    status: Any
+    # The rest serves interventions.
+    firings: Any  # by intervention
+    was_true: Any  # by trigger
+    sides: Any  # by comparison
+    last: Any  # the index of the latest intervention
+    burst: Any  # trigger firings since `burst_start`
+    burst_start: Any
