@@ -1,15 +1,24 @@
 """The work shared by the front ends: names, quantities and the reading of expressions."""
 
-from collections.abc import Iterator, Mapping
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from jaxsim.errors import InputError, unknown
+from jaxsim.model import limits
 from jaxsim.model.expression import TIME, Expr, dependency_order, name, substitute
 from jaxsim.model.parser import check_name, parse
-from jaxsim.model.parts import POSITIVE, REAL, Channel, Constraint, Domain, Quantity
-
-Location = tuple[str | int, ...]
+from jaxsim.model.parts import (
+    POSITIVE,
+    REAL,
+    Channel,
+    Constraint,
+    DocumentError,
+    Domain,
+    Location,
+    Quantity,
+)
 
 
 @contextmanager
@@ -19,7 +28,18 @@ def at(*location: str | int) -> Iterator[None]:
         yield
     except InputError as error:
         place = ".".join(str(k + 1) if isinstance(k, int) else k[:60] for k in location)
-        raise InputError(f"{place}: {error}") from None
+        raise DocumentError(f"{place}: {error}", location) from None
+
+
+def unknown_name(kind: str, key: str, valid: Collection[str]) -> InputError:
+    """Like `unknown`, but tells apart letters that look alike, as the micro sign and mu do."""
+    for other in () if key.isascii() else valid:
+        if unicodedata.normalize("NFKC", other) == unicodedata.normalize("NFKC", key):
+            return InputError(
+                f"unknown {kind} {key!r} ({key!a}); it looks like {other!r} ({other!a}), but has "
+                "other characters, so copy that name"
+            )
+    return unknown(kind, key, valid)
 
 
 class Builder:
@@ -37,13 +57,14 @@ class Builder:
         if "t_end" in document:
             self.quantity("t_end", document["t_end"], POSITIVE, ("t_end",))
         for key, value in document.get("parameters", {}).items():
-            self.claim(key, "a parameter")
+            self.claim(key, "a parameter", "parameters")
             self.quantity(key, value, REAL, ("parameters", key))
         self._read_observables()
 
     def _read_observables(self) -> None:
+        limits.within("observables", len(self.document.get("observables", ())), limits.CHANNELS)
         for key, value in self.document.get("observables", {}).items():
-            self.claim(key, "an observable")
+            self.claim(key, "an observable", "observables")
             with at("observables", key):
                 self.observables[key] = parse(value)
             self._uses.append((("observables", key), self.observables[key]))
@@ -51,10 +72,11 @@ class Builder:
             with at("observables", key):
                 self.observables[key] = substitute(self.observables[key], self.observables)
 
-    def claim(self, key: str, role: str) -> None:
-        check_name(key)
-        if key in self._claimed:
-            raise InputError(f"{key!r} names both {self._claimed[key]} and {role}; rename one")
+    def claim(self, key: str, role: str, *table: str) -> None:
+        with at(*table, key):
+            check_name(key)
+            if key in self._claimed:
+                raise InputError(f"{key!r} names both {self._claimed[key]} and {role}; rename one")
         self._claimed[key] = role
 
     def use(self, expr: Expr, location: Location) -> Expr:
@@ -64,9 +86,10 @@ class Builder:
 
     def quantity(self, path: str, value: str | float, domain: Domain, location: Location) -> Expr:
         """Give a path to a number that does not depend on the state."""
-        if path in self.quantities:
-            raise InputError(f"two entries have the path {path!r}; give each its own name")
+        limits.within("paths", len(self.quantities) + 1, limits.PATHS)
         with at(*location):
+            if path in self.quantities:
+                raise InputError(f"two entries have the path {path!r}; give each its own name")
             self.quantities[path] = Quantity(self.use(parse(value), location), domain, location)
         return name(path)
 
@@ -74,7 +97,7 @@ class Builder:
         """A quantity, or a plain expression where it depends on the state or on time."""
         with at(*location):
             expr = self.use(parse(value), location)
-        if any(map(self._varies, expr.names)):
+        if TIME in (used := expr.names) or not self.initial.keys().isdisjoint(used):
             return expr
         return self.quantity(path, value, domain, location)
 
@@ -86,12 +109,13 @@ class Builder:
         for location, expr in self._uses:
             if missing := expr.names - known:
                 with at(*location):
-                    raise unknown("name", min(missing), sorted(known))
+                    raise unknown_name("name", min(missing), sorted(known))
         for path, quantity in self.quantities.items():
             if varying := sorted(filter(self._varies, quantity.definition.names)):
-                raise InputError(
+                raise DocumentError(
                     f"{path} uses {varying[0]!r}, but may use parameters only; "
-                    "change it during a run with [[events]]"
+                    "move it to [observables], or change it during a run with [[events]]",
+                    quantity.location,
                 )
         for channel in self.channels:
             if TIME in channel.propensity.names:

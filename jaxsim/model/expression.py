@@ -36,11 +36,11 @@ class Expr:
     "if" with a condition and two numbers. `a - b` is `a + neg(b)`.
     """
 
-    __slots__ = ("__weakref__", "args", "depth", "names", "op", "size", "value")
+    __slots__ = ("__weakref__", "_names", "args", "depth", "op", "size", "value")
     op: str
     args: tuple[Expr, ...]
     value: Any
-    names: frozenset[str]
+    _names: frozenset[str] | None
     depth: int
     size: int
 
@@ -53,9 +53,7 @@ class Expr:
             if node is None:
                 node = super().__new__(cls)
                 node.op, node.args, node.value = op, args, value
-                node.names = frozenset([value] if op == "name" else ()).union(
-                    *(arg.names for arg in args)
-                )
+                node._names = frozenset([value]) if op == "name" else _few_names(args)
                 node.depth = 1 + max((arg.depth for arg in args), default=0)
                 node.size = 1 + sum(arg.size for arg in args)
                 limits.within("levels in an expression", node.depth, limits.EXPRESSION_DEPTH)
@@ -73,8 +71,27 @@ class Expr:
         return f"Expr({str(self)!r})"
 
     @property
+    def names(self) -> frozenset[str]:
+        if self._names is not None:
+            return self._names
+        below = nodes(self, descend=lambda node: node._names is None)
+        return frozenset().union(*(node._names or () for node in below))
+
+    @property
     def is_condition(self) -> bool:
         return self.op in COMPARISONS or self.op in LOGIC
+
+
+def _few_names(args: tuple[Expr, ...]) -> frozenset[str] | None:
+    """A node's names, if few enough to keep.
+
+    Every rate may use one sum over all species, and a copy of its names in each would take memory
+    of channels times species.
+    """
+    room = 32 + 4 * len(args)
+    if any(arg._names is None or len(arg._names) > room for arg in args):
+        return None
+    return frozenset().union(*(arg.names for arg in args))
 
 
 def number(value: float) -> Expr:
@@ -121,12 +138,16 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
 
 def substitute(expr: Expr, definitions: Mapping[str, Expr]) -> Expr:
     """Replace names by expressions, once: the replacements are not searched."""
-    if not any(used in definitions for used in expr.names):
-        return expr
-    return rewrite(expr, lambda node: definitions.get(node.value) if node.op == "name" else None)
+
+    def rule(node: Expr) -> Expr | None:
+        if node._names is not None and definitions.keys().isdisjoint(node._names):
+            return node
+        return definitions[node.value] if node.op == "name" else None
+
+    return (rule(expr) or rewrite(expr, rule)) if definitions else expr
 
 
-def nodes(*roots: Expr) -> list[Expr]:
+def nodes(*roots: Expr, descend: Callable[[Expr], bool] = lambda node: True) -> list[Expr]:
     """Every distinct node below the roots, in a fixed order."""
     seen: dict[Expr, None] = {}
     stack = list(reversed(roots))
@@ -134,7 +155,7 @@ def nodes(*roots: Expr) -> list[Expr]:
         node = stack.pop()
         if node not in seen:
             seen[node] = None
-            stack.extend(reversed(node.args))
+            stack.extend(reversed(node.args) if descend(node) else ())
     return list(seen)
 
 

@@ -9,6 +9,7 @@ from jaxsim.errors import InputError
 FILE_BYTES = 20_000_000
 SPECIES = 2_000
 CHANNELS = 10_000
+PATHS = 100_000
 RULES = 500  # outcomes, and interventions
 EXPRESSION_DEPTH = 100
 EXPRESSION_SIZE = 100_000  # operators and operands, with observables written out

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import warnings
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -21,7 +22,7 @@ from jaxsim.model.expression import (
     substitute,
 )
 from jaxsim.model.network import build_network
-from jaxsim.model.parts import COUNT, WHOLE, Constraint
+from jaxsim.model.parts import COUNT, WHOLE, Constraint, DocumentError, Location
 from jaxsim.model.protocol import read_interventions, read_outcomes
 from jaxsim.model.schema import validated
 
@@ -132,6 +133,8 @@ class Model:
 
     def with_values(self, values: Mapping[str, float | str]) -> Model:
         """A copy with new numbers, or expressions of parameters, at the given paths."""
+        if not hasattr(values, "items"):
+            raise InputError("give the values by path, as in with_values({'X.initial': 5})")
         document = self.to_dict()
         for path, value in values.items():
             location = self._locate(path)
@@ -159,7 +162,7 @@ class Model:
             return float(count / self.values["K"] if location[-1] == "initial" else round(count))
         return 0.0
 
-    def _locate(self, path: str) -> tuple[str | int, ...]:
+    def _locate(self, path: str) -> Location:
         if path in self.values:
             return self.quantities[path].location
         if path == "t_end":
@@ -192,9 +195,10 @@ class Model:
         return (*map(self._domain_constraint, self.quantities), *self.constraints)
 
     def _domain_constraint(self, path: str) -> Constraint:
-        domain = self.quantities[path].domain
+        quantity = self.quantities[path]
+        domain = quantity.domain
         message = f"{path} is {{}}, but must be {domain.description}"
-        return Constraint(domain.holds(name(path)), message, name(path))
+        return Constraint(domain.holds(name(path)), message, name(path), quantity.location)
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Refuse resolved values, or arrays of them, that the model cannot take."""
@@ -214,12 +218,24 @@ class Model:
                 Constraint(COUNT.holds(count), f"the amount of {species} is {{}}, {remedy}", count)
                 for species, count in zip(self.species, self.initial, strict=True)
             ]
+            changes = {(verb, species) for verb in ("add", "set") for species in self.species}
             jumps = [
                 Constraint(WHOLE.holds(step), f"{c.name!r} changes {s} by {{}}, {remedy}", step)
                 for c in self.channels
                 for s, step in c.jump
             ]
-            _enforce([*starts, *jumps], values)
+            doses = [
+                Constraint(WHOLE.holds(name(path)), f"{path} is {{}}, {remedy}", name(path))
+                for path, q in self.quantities.items()
+                if q.location[:1] == ("events",) and q.location[2:] in changes
+            ]
+            _enforce([*starts, *jumps, *doses], values)
+        if unit := self._document.get("amount_unit"):
+            warnings.warn(
+                f"amounts are in {unit}, and a stochastic run takes each one as one individual; "
+                "rescale the model to counts if that is not meant",
+                stacklevel=2,
+            )
 
     @functools.cached_property
     def followers(self) -> dict[str, Expr]:
@@ -232,14 +248,14 @@ class Model:
         followers: dict[str, Expr] = {}
         for path in self._order:
             definition = self.quantities[path].definition
-            fixed_at_start = path == "t_end" or path.endswith((".initial", ".initial_count"))
+            fixed_at_start = self.quantities[path].is_fixed_at_start
             if path not in moving and not fixed_at_start and definition.names & moving:
                 followers[path] = substitute(definition, followers)
                 moving.add(path)
         return followers
 
 
-def _table(document: dict[str, Any], location: tuple[str | int, ...]) -> Any:
+def _table(document: dict[str, Any], location: Location) -> Any:
     """The table that holds a location, made if need be."""
     table: Any = document
     for key in location[:-1]:
@@ -253,4 +269,5 @@ def _enforce(constraints: Iterable[Constraint], values: Mapping[str, Any]) -> No
         holds = value(constraint.condition)
         if not holds.all():
             shown = np.broadcast_to(value(constraint.shown), holds.shape)[~holds][0]
-            raise InputError(constraint.message.replace("{}", f"{shown:.12g}"))
+            message = constraint.message.replace("{}", f"{shown:.12g}")
+            raise DocumentError(message, constraint.location)

@@ -5,14 +5,27 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsim.errors import InputError, shorten, unknown
+from jaxsim.errors import InputError, shorten
 from jaxsim.model import limits
-from jaxsim.model.builder import Builder, at
-from jaxsim.model.expression import ONE, Expr, call, difference, name, number, product
-from jaxsim.model.parser import NAME, check_name
-from jaxsim.model.parts import COUNT, NON_NEGATIVE, REAL, Channel
+from jaxsim.model.builder import Builder, at, unknown_name
+from jaxsim.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    call,
+    difference,
+    evaluate,
+    name,
+    number,
+    product,
+    total,
+)
+from jaxsim.model.parser import NAME, check_name, parse
+from jaxsim.model.parts import COUNT, NON_NEGATIVE, REAL, WHOLE, Channel, Constraint
 
-_TERM = re.compile(rf"([0-9]{{1,15}}(?:\.[0-9]+)?)?\s*(?:\*\s*)?({NAME})")
+# "A", "2 A", "2A", "2 * A", or with a parameter "n A" and "n * A".
+_TERM = re.compile(rf"(?:([0-9]{{1,15}}(?:\.[0-9]+)?|{NAME}\b)\s*+(?:\*\s*+)?)?({NAME})")
+Side = dict[str, Expr]
 _MAX_ORDER = 20
 
 
@@ -22,14 +35,14 @@ def build_network(builder: Builder) -> None:
     limits.within("channels", len(document.get("reactions", ())), limits.CHANNELS)
     domain = NON_NEGATIVE if document.get("continuous") else COUNT
     for key, value in document["species"].items():
-        builder.claim(key, "a species")
+        builder.claim(key, "a species", "species")
         builder.initial[key] = builder.quantity(f"{key}.initial", value, domain, ("species", key))
     for index, reaction in enumerate(document.get("reactions", ())):
         builder.channels.append(_channel(builder, index, reaction))
 
 
-def parse_equation(equation: str) -> tuple[dict[str, float], dict[str, float]]:
-    """The reactants and the products, each with its multiplicity."""
+def parse_equation(equation: str) -> tuple[Side, Side]:
+    """The reactants and the products, each with its multiplicity: a number or a parameter."""
     sides = equation.replace("→", "->").split("->")
     if len(sides) != 2 or sides[0].endswith("<"):
         raise InputError(
@@ -39,14 +52,37 @@ def parse_equation(equation: str) -> tuple[dict[str, float], dict[str, float]]:
     return _side(sides[0]), _side(sides[1])
 
 
-def _side(text: str) -> dict[str, float]:
-    terms: dict[str, float] = {}
+def _side(text: str) -> Side:
+    limits.within("terms in an equation", text.count("+") + 1, limits.SPECIES)
+    terms: dict[str, list[Expr]] = {}
     for term in [] if text.strip() in ("", "0", "∅") else text.split("+"):
         match = _TERM.fullmatch(term.strip())
         if not match:
             raise InputError(f"cannot read {shorten(term.strip())!r}; write terms such as '2 A'")
-        terms[match[2]] = terms.get(match[2], 0.0) + float(match[1] or 1)
-    return terms
+        terms.setdefault(match[2], []).append(parse(match[1] or 1))
+    return {species: _sum(counts) for species, counts in terms.items()}
+
+
+def _sum(terms: list[Expr]) -> Expr:
+    """A sum, as one number if it holds no parameter."""
+    result = total(terms)
+    return result if result.names else number(evaluate(result, {}))
+
+
+def _check_term(builder: Builder, label: str, species: str, multiplicity: Expr) -> None:
+    if species not in builder.initial:
+        raise unknown_name("species", species, builder.initial)
+    for used in sorted(multiplicity.names - builder.document.get("parameters", {}).keys()):
+        raise InputError(
+            f"{used!r} stands before {species} but is not a parameter; join species with '+'"
+        )
+    if builder.document.get("continuous"):
+        return
+    if multiplicity.names:
+        message = f"{label} takes or makes {{}} {species}, which is not a whole number; round it"
+        builder.constraints.append(Constraint(WHOLE.holds(multiplicity), message, multiplicity))
+    elif not multiplicity.value.is_integer():
+        raise InputError(f"{multiplicity} {species} is not a count; use a whole number")
 
 
 def _channel(builder: Builder, index: int, reaction: Mapping[str, Any]) -> Channel:
@@ -55,10 +91,7 @@ def _channel(builder: Builder, index: int, reaction: Mapping[str, Any]) -> Chann
         check_name(label)
         reactants, products = parse_equation(reaction["equation"])
         for species, multiplicity in [*reactants.items(), *products.items()]:
-            if species not in builder.initial:
-                raise unknown("species", species, builder.initial)
-            if not (multiplicity.is_integer() or builder.document.get("continuous")):
-                raise InputError(f"{multiplicity} {species} is not a count; use a whole number")
+            _check_term(builder, label, species, multiplicity)
         if ("rate" in reaction) == ("mass_action" in reaction):
             raise InputError("give exactly one of 'rate' and 'mass_action'")
     key = "rate" if "rate" in reaction else "mass_action"
@@ -67,18 +100,23 @@ def _channel(builder: Builder, index: int, reaction: Mapping[str, Any]) -> Chann
     domain = REAL if reversible else NON_NEGATIVE
     propensity = flux = builder.amount(f"{label}.{key}", reaction[key], domain, location)
     safe = key == "mass_action" and propensity is name(f"{label}.{key}") and not reversible
+    safe = safe and not any(multiplicity.names for multiplicity in products.values())
     if key == "mass_action":
         with at(*location):
             propensity, flux = _mass_action(propensity, reactants)
-    change = {s: products.get(s, 0) - reactants.get(s, 0) for s in reactants | products}
-    jump = tuple((species, number(step)) for species, step in change.items() if step)
+    change = {
+        species: _sum([difference(products.get(species, ZERO), reactants.get(species, ZERO))])
+        for species in reactants | products
+    }
+    jump = tuple((species, step) for species, step in change.items() if step is not ZERO)
     equation = " ".join(reaction["equation"].split())
     return Channel(f"{label}: {equation}", "reaction", jump, propensity, flux, safe, reversible)
 
 
-def _mass_action(constant: Expr, reactants: Mapping[str, float]) -> tuple[Expr, Expr]:
+def _mass_action(constant: Expr, side: Side) -> tuple[Expr, Expr]:
     """k times the number of ways to choose the reactants, and its limit k·Π xⁿ/n!."""
-    if not all(n.is_integer() and n <= _MAX_ORDER for n in reactants.values()):
+    reactants = {species: n.value for species, n in side.items()}
+    if not all(n in range(_MAX_ORDER + 1) for n in reactants.values()):
         raise InputError(f"needs whole reactant numbers up to {_MAX_ORDER}; give a 'rate' instead")
     orders = [(name(species), i) for species, n in reactants.items() for i in range(int(n))]
     ways = number(math.prod(float(math.factorial(int(n))) for n in reactants.values()))

@@ -2,12 +2,23 @@
 
 from dataclasses import dataclass
 
+from jaxsim.errors import InputError
 from jaxsim.model import limits
 from jaxsim.model.expression import ONE, ZERO, Expr, call, number
 
 UNDECIDED = "undecided"
 FAILED = "failed"
 NEVER = 1e300  # a finite stand-in for a time that does not come
+
+Location = tuple[str | int, ...]  # the keys and list indices that lead to a place in a document
+
+
+class DocumentError(InputError):
+    """A mistake at a known place in a document, from which a reader can find the line."""
+
+    def __init__(self, message: str, location: Location = ()) -> None:
+        super().__init__(message)
+        self.location = location
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,17 @@ class Quantity:
 
     definition: Expr
     domain: Domain = REAL
-    location: tuple[str | int, ...] = ()
+    location: Location = ()
+
+    @property
+    def is_fixed_at_start(self) -> bool:
+        """Whether this is the end time or a starting amount, which no intervention can move."""
+        match self.location:
+            case ("t_end",) | ("species", _):
+                return True
+            case ("cells" | "t_cells" | "cytokines", _, "initial" | "initial_count"):
+                return True
+        return False
 
 
 @dataclass(frozen=True)
@@ -56,6 +77,7 @@ class Constraint:
     condition: Expr
     message: str
     shown: Expr = ZERO
+    location: Location = ()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxsim.errors import InputError, shorten, unknown
 from jaxsim.model import limits
-from jaxsim.model.builder import Builder, Location, at
+from jaxsim.model.builder import Builder, at, unknown_name
 from jaxsim.model.expression import (
     COMPARISONS,
     TIME,
@@ -28,6 +28,7 @@ from jaxsim.model.parts import (
     UNDECIDED,
     WHOLE,
     Intervention,
+    Location,
     Outcome,
     Quantity,
 )
@@ -82,11 +83,7 @@ def read_outcomes(builder: Builder) -> tuple[Outcome, ...]:
 def read_interventions(builder: Builder) -> tuple[Intervention, ...]:
     tables = builder.document.get("events", ())
     limits.within("events", len(tables), limits.RULES)
-    settable = {
-        path: quantity
-        for path, quantity in builder.quantities.items()
-        if path != "t_end" and not path.endswith((".initial", ".initial_count"))
-    }
+    settable = {path: q for path, q in builder.quantities.items() if not q.is_fixed_at_start}
     endings: dict[str, Intervention] = {}
     interventions = []
     for index, table in enumerate(tables):
@@ -118,7 +115,7 @@ def _check_keys(builder: Builder, table: Mapping[str, Any], settable: Mapping[st
         raise InputError("it changes nothing; give 'add' or 'set'")
     for target in adds:
         if target not in builder.initial:
-            raise unknown("species", target, builder.initial)
+            raise unknown_name("species", target, builder.initial)
         if target in sets:
             raise InputError(f"{target} is under both 'add' and 'set'; keep one")
     for target in sets:

@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from jaxsim.errors import InputError, shorten, unknown
+from jaxsim.model.parts import DocumentError
 
 
 def _value(value: Any) -> float | str:
@@ -57,7 +58,7 @@ class Table(BaseModel):
     def _known_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, Mapping) else ():
             if key not in cls.model_fields:
-                raise unknown("key", key, cls.model_fields)
+                raise DocumentError(str(unknown("key", key, cls.model_fields)), (key,))
         return table
 
 
@@ -100,6 +101,7 @@ class ReactionTable(Table):
 
 class NetworkFile(CommonFile):
     continuous: bool = False
+    amount_unit: str = ""
     species: Values
     reactions: list[ReactionTable] = []
 
@@ -159,6 +161,8 @@ def validated(document: Mapping[str, Any]) -> dict[str, Any]:
             f"'{min(network)}' belongs to a network file and '{min(tumour)}' to a tumour file; "
             "use one kind (a network's own numbers go under [parameters])"
         )
+    if not network and not tumour:
+        raise InputError("the model has no species; add [species], or K and [cells.NAME]")
     try:
         file = (TumourFile if tumour else NetworkFile).model_validate(document)
     except ValidationError as error:
@@ -170,5 +174,6 @@ def validated(document: Mapping[str, Any]) -> dict[str, Any]:
             cause = f"expected {_EXPECTED[first['type']]}, found {shorten(repr(first['input']))}"
         else:
             cause = first["msg"].removeprefix("Value error, ")
-        raise InputError(f"{place}: {cause}" if place else cause) from None
+        location = first["loc"] + getattr(first.get("ctx", {}).get("error"), "location", ())
+        raise DocumentError(f"{place}: {cause}" if place else cause, location) from None
     return file.model_dump(exclude_unset=True, exclude_none=True)

@@ -91,7 +91,7 @@ def build_tumour(builder: Builder) -> None:
     genotype = genotypes(document)
     for group, role in GROUPS.items():
         for species, table in document.get(group, {}).items():
-            builder.claim(species, f"a {role}")
+            builder.claim(species, f"a {role}", group)
             _read_numbers(builder, group, species, table)
             terms = _Terms(builder, species, table)
             with at(group, species):
@@ -185,6 +185,7 @@ class _Terms:
                     sums_to_one if law else call("==", mu, ZERO),
                     f"{cell}.mutation.to sums to {{}}; list the mutants with shares that sum to 1",
                     mass,
+                    ("cells", cell, "mutation"),
                 )
             )
 
