@@ -1,13 +1,17 @@
 """Models from presets and files."""
 
 import os
-import tomllib
+import re
+from importlib.util import find_spec
 from pathlib import Path
 
-from jaxsim.errors import InputError, unknown
+from jaxsim.errors import InputError, shorten, unknown
+from jaxsim.io.text import decode, read_bytes
+from jaxsim.io.toml import read_toml
 from jaxsim.model.model import Model
 
 _PRESETS = Path(__file__).parent / "presets"
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))([\w-]+)""")
 
 
 def presets() -> list[str]:
@@ -15,11 +19,35 @@ def presets() -> list[str]:
 
 
 def load(source: str | os.PathLike[str]) -> Model:
-    """The model in a preset or a file."""
-    path = _PRESETS / f"{source}.toml" if source in presets() else Path(source)
-    if not path.is_file():
-        raise unknown("preset or file", source, presets())
+    """The model in a preset, a TOML file or an SBML file. The content tells which kind it is."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"give a preset or a file's name, not {shorten(repr(source))}")
+    path = _PRESETS / f"{source}.toml" if source in presets() else os.path.expanduser(source)
+    if not os.path.exists(path):
+        raise _not_found(Path(path))
+    data = read_bytes(path)
     try:
-        return Model(**tomllib.loads(path.read_text(encoding="utf-8")))
-    except (InputError, tomllib.TOMLDecodeError) as error:
+        return read_model(data)
+    except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def read_model(data: bytes) -> Model:
+    """The model in a file's content."""
+    declared = _DECLARED.match(data[:1000])
+    text = decode(data, encoding=declared[1].decode() if declared else None)
+    if not text.lstrip().startswith("<"):
+        return read_toml(text)
+    if find_spec("libsbml") is None:
+        raise InputError("reading SBML needs the sbml extra; run `pip install python-libsbml`")
+    from jaxsim.io.sbml.read import read_sbml
+
+    return read_sbml(text)
+
+
+def _not_found(path: Path) -> InputError:
+    if not path.suffix and len(path.parts) <= 1:
+        return unknown("preset or file", path, presets())
+    if path.stem in presets():
+        return InputError(f"there is no file {path}; the preset is named {path.stem!r}")
+    return InputError(f"there is no file {shorten(path, 200)}; check the name and the folder")

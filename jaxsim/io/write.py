@@ -1,25 +1,42 @@
 """Models to files."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import tomli_w
 
+from jaxsim.errors import InputError
 from jaxsim.io.files import atomically, check_writable
+from jaxsim.io.network import as_network
+from jaxsim.io.sbml.write import sbml_text
 from jaxsim.model.model import Model
 
-SUFFIXES = (".toml",)
+SUFFIXES = (".toml", ".xml", ".sbml")
 _NAMED_TABLES = ("cells", "t_cells", "cytokines", "outcomes")
 _ORDER = ("parameters", "species", "cells", "t_cells", "cytokines", "reactions", "observables")
 
 
-def write_model(model: Model, path: str | os.PathLike[str], *, force: bool = False) -> None:
-    """Write a model to a TOML file of its own kind, which `load` reads back as an equal model."""
+def write_model(
+    model: Model, path: str | os.PathLike[str], *, network: bool = False, force: bool = False
+) -> None:
+    """Write a model to a file, with a warning that lists what the file cannot hold.
+
+    A name that ends in .xml or .sbml gives SBML. One in .toml gives a file that `load` reads back
+    as an equal model, or with `network` a network file whatever the model's kind.
+    """
+    if not isinstance(model, Model):
+        raise InputError("give a Model first and the file second; jaxsim.load reads a model")
     target = check_writable(path, force=force, suffixes=SUFFIXES)
-    text = toml_text(model.to_dict())
+    is_sbml = target.suffix.lower() != ".toml"
+    model, losses = as_network(model) if network or is_sbml else (model, [])
+    text, more = sbml_text(model) if is_sbml else (toml_text(model.to_dict()), [])
     with atomically(target) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+    if losses or more:
+        kind = "SBML" if is_sbml else "a network file"
+        warnings.warn(f"{kind} cannot hold {'; '.join(losses + more)}", stacklevel=2)
 
 
 def toml_text(document: Mapping[str, Any]) -> str:

@@ -1,0 +1,1 @@
+"""SBML in and out. Reading needs python-libsbml; writing does not."""

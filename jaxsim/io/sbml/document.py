@@ -1,0 +1,144 @@
+"""SBML text to a libsbml model, or a refusal that names all that cannot be simulated."""
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+import libsbml
+
+from jaxsim.errors import InputError, shorten
+from jaxsim.model import limits
+
+# libsbml recurses once per level of XML and once per operand, and crashes when its stack is full.
+MAX_DEPTH = 1_000
+MAX_OPERANDS = 5_000
+
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*>")
+_MISSING = re.compile(r"(?:required attribute|attribute) '(\w+)' is missing|'(\w+)' is required")
+_MAY_BE_MISSING = {"constant", "fast", "reversible"}  # required, but no result depends on a guess
+_HARMLESS = (range(10308, 10312), range(10401, 10405), range(10801, 10806))  # SBO terms, notes
+
+
+def parse_document(text: str) -> Any:
+    """A libsbml document at level 2 or 3 that holds a model and nothing that is refused."""
+    # The text is already decoded, and libsbml wants to be told UTF-8, on the first line.
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub(r"\1", text)
+    scan = _Scan(text)
+    document = libsbml.readSBMLFromString(text)
+    model = document.getModel()
+    refusals = [
+        f"the required package {shorten(package)!r} ("
+        + ("flatten the model" if package == "comp" else "rewrite the model in core SBML")
+        + ")"
+        for package in scan.packages
+    ]
+    if refusals := refusals + (_unsupported(model) if model is not None else []):
+        raise InputError("cannot simulate " + "; ".join(refusals))
+    _check_errors(document)
+    if model is None:
+        raise InputError("the SBML file holds no model; export it again")
+    if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
+        raise InputError("cannot read this level 1 file; export it at level 2 or 3")
+    return document
+
+
+class _Scan:
+    """A first pass, which stops what would crash libsbml or make it read other files."""
+
+    def __init__(self, text: str) -> None:
+        self.packages: list[str] = []
+        self._open: list[list[int]] = []  # for each open element: its children, and their height
+        self._counts = {"species": 0, "reaction": 0}
+        self._parser = parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.StartDoctypeDeclHandler = self._doctype
+        try:
+            parser.Parse(text, True)
+        except expat.ExpatError as error:
+            raise InputError(
+                f"line {error.lineno}: broken XML ({expat.ErrorString(error.code)}); "
+                "mend it, or export the file again"
+            ) from None
+        except InputError as error:
+            raise InputError(f"line {parser.CurrentLineNumber}: {error}") from None
+        limits.within("species", self._counts["species"], limits.SPECIES)
+        limits.within("channels", self._counts["reaction"], limits.CHANNELS)
+
+    def _doctype(self, *_: Any) -> None:
+        raise InputError("SBML has no DOCTYPE; remove it, or check that this is the model's file")
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        local = tag.rpartition(" ")[2]
+        if not self._open:
+            if local != "sbml":
+                raise InputError(f"this is <{shorten(local)}>, not <sbml>; export it as SBML")
+            self.packages = [
+                re.sub(r".*/([^/]+)/version\d+$", r"\1", key.removesuffix(" required")[-200:])
+                for key, value in attributes.items()
+                if key.endswith(" required") and value.strip() not in ("false", "0")
+            ]
+        elif len(self._open) == 3 and local in self._counts:
+            self._counts[local] += 1
+        self._open.append([0, 0])
+        limits.within("levels of XML", len(self._open), MAX_DEPTH)
+
+    def _end(self, tag: str) -> None:
+        children, height = self._open.pop()
+        if tag.startswith(_MATHML):
+            height += children
+            limits.within("operands in a row", height, MAX_OPERANDS)
+        if self._open:
+            self._open[-1] = [self._open[-1][0] + 1, max(self._open[-1][1], height)]
+
+
+def _unsupported(model: Any) -> list[str]:
+    rules, reactions = list(model.getListOfRules()), list(model.getListOfReactions())
+    found = {
+        "the rate rule for {} (write it as reactions)": [
+            rule.getVariable() for rule in rules if rule.isRate()
+        ],
+        "the algebraic rule on line {} (solve it for one variable, as an assignment rule)": [
+            str(rule.getLine()) for rule in rules if rule.isAlgebraic()
+        ],
+        "the delay of event {} (remove it, or add it to a trigger on time)": [
+            event.getId() or f"on line {event.getLine()}"
+            for event in model.getListOfEvents()
+            if _is_delayed(event)
+        ],
+        "the fast reaction {} (give it a large rate in place of fast)": [
+            reaction.getId() for reaction in reactions if reaction.getFast()
+        ],
+        "reaction {}, which has no kinetic law (give it one)": [
+            reaction.getId()
+            for reaction in reactions
+            if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath())
+        ],
+    }
+    return [form.format(shorten(", ".join(ids))) for form, ids in found.items() if ids]
+
+
+def _is_delayed(event: Any) -> bool:
+    delay = event.getDelay().getMath() if event.isSetDelay() else None
+    return delay is not None and not (delay.isNumber() and delay.getValue() == 0)
+
+
+def _check_errors(document: Any) -> None:
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.getSeverity() < libsbml.LIBSBML_SEV_ERROR:
+            continue
+        if any(error.getErrorId() in codes for codes in _HARMLESS):
+            continue
+        if error.getPackage() in ("layout", "render", "groups", "fbc"):
+            continue
+        detail = error.getMessage().strip().split("\n")[-1].strip()
+        missing = _MISSING.search(detail)
+        if missing and (missing[1] or missing[2]) in _MAY_BE_MISSING:
+            continue
+        if not detail or detail.startswith("Reference:"):
+            detail = error.getShortMessage()
+        raise InputError(
+            f"line {error.getLine()}: not valid SBML: {shorten(detail.rstrip('.'), 200)}; "
+            "mend it, or export the file again"
+        )
