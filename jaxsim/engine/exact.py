@@ -1,0 +1,31 @@
+"""Gillespie's direct method: one event of one replicate."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsim.engine import jumps
+from jaxsim.engine.program import Program
+from jaxsim.engine.random import Noise
+from jaxsim.engine.state import State
+from jaxsim.engine.watch import verdict
+
+
+def step(
+    program: Program, state: State, constants: Sequence[Any], noise: Noise
+) -> tuple[State, Any, Any]:
+    """The state after the next event, whether that may be taken, and the reason if not.
+
+    An event beyond a save time is not taken, and is proposed again from the same numbers once the
+    state is saved. That is why the save grid does not change the path.
+    """
+    value = program.evaluator(state, constants)
+    sums = list(accumulate(map(value, program.rates)))
+    total = jnp.abs(sums[-1] if sums else 0.0)  # a total of -0.0 must wait for +inf
+    t = state.t + noise.wait.astype(np.float64) / total
+    x = jumps.apply(program, value, state.x, jumps.pick(program, sums, noise.pick))
+    proposal = state._replace(x=x, t=t, counter=state.counter + np.uint32(1))
+    return proposal, *verdict(program, state, value, total, t <= state.stop, x)

@@ -1,0 +1,78 @@
+"""Why a replicate failed, in words. The kernel keeps only a code and the last valid state."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsim.engine import state as codes
+from jaxsim.engine.settle import MAX_CASCADE
+from jaxsim.engine.state import State
+from jaxsim.model import limits
+from jaxsim.model.expression import TIME, evaluator, substitute
+from jaxsim.model.model import Model
+
+
+def causes(
+    model: Model, state: State, values: Mapping[str, Any], method: str, budget: float
+) -> np.ndarray:
+    """One sentence per failed replicate. Leaves of `state` and `values` run over those."""
+    moving = zip(model.species + model.variables, state.x + state.variables, strict=True)
+    evaluate = evaluator({**values, **dict(moving), TIME: state.t})
+    found = np.full(len(state.t), "", object)
+
+    def value(expr: Any) -> Any:
+        return evaluate(substitute(expr, model.followers))
+
+    def blame(status: int, where: Any, cause: str) -> None:
+        found[(state.status == status) & where & (found == "")] = cause
+
+    if np.isin(state.status, (codes.BAD_RATE, codes.NEGATIVE)).any():
+        count = dict(zip(model.species, state.x, strict=True))
+        for channel in model.channels:
+            rate, subject = value(channel.propensity), f"the rate of {channel.name!r}"
+            blame(codes.BAD_RATE, rate < 0, f"{subject} is negative; bound it with max(..., 0)")
+            blame(codes.BAD_RATE, ~np.isfinite(rate), f"{subject} is not finite; check its formula")
+            for species, step in channel.jump:
+                blame(
+                    codes.NEGATIVE,
+                    (rate > 0) & (count[species] + value(step) < 0),
+                    f"{channel.name!r} would make {species} negative; "
+                    f"give it a rate that is zero when {species} runs out",
+                )
+    blame(codes.BAD_RATE, True, "the rates are negative or overflow together; check their formulas")
+    blame(codes.NEGATIVE, True, "a count would be negative; make rates vanish with their reactants")
+    for species, x in zip(model.species, state.x, strict=True):
+        cause = f"{species} grew past {limits.COUNT:g}; limit its growth, or end on an outcome"
+        blame(codes.OUT_OF_RANGE, x > limits.COUNT, cause)
+    for k, event in enumerate(sorted(model.interventions, key=lambda i: i.at is None)):
+        targets = " or ".join(target for target, _ in event.assignments)
+        blame(
+            codes.BAD_INTERVENTION,
+            state.culprit == k,
+            f"{event.name!r} would take {targets} below zero or out of range; "
+            "bound the amount with max or min",
+        )
+        blame(
+            codes.CASCADE,
+            state.culprit == k,
+            f"triggers fired each other over {MAX_CASCADE} times at one instant, the last being "
+            f"{event.name!r}; break the cycle, or set once = true",
+        )
+    remedy = "raise --max-events (max_events=)"
+    if method == "exact":
+        spent = f"the budget of {budget:,.0f} events was spent; try --method hybrid, or {remedy}"
+    else:
+        spent = f"the budget of {budget:,.0f} steps was spent; {remedy}"
+    blame(codes.BUDGET, True, spent)
+    blame(codes.ABANDONED, True, "not run to the end, as all before it had spent their budget")
+    return found
+
+
+def summary(found: Any, total: int) -> str:
+    """The count of failures and their commonest causes; `found` is "" where there was none."""
+    tally = Counter(cause for cause in found if cause)
+    lines = [f"{count:,}: {cause}" for cause, count in tally.most_common(3)]
+    lines += [f"and {len(tally) - 3} other causes"] if len(tally) > 3 else []
+    return "\n  ".join([f"{tally.total():,} of {total:,} replicates failed", *lines])

@@ -1,0 +1,80 @@
+"""The CPU back end: the step as LLVM vectors, one thread per core."""
+
+import ctypes
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsim.engine import exact, hybrid, native, simd_loop
+from jaxsim.engine.job import POLL_SECONDS, Job, Watch
+from jaxsim.engine.poisson import poisson
+from jaxsim.engine.program import Program
+from jaxsim.engine.random import Bits, draw
+from jaxsim.engine.settle import settle
+from jaxsim.engine.state import State
+
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64, ctypes.c_int64)
+_poisson = jax.jit(poisson)  # one copy of the code for all channels
+
+
+def _sample(means: Sequence[Any], first: int, key: Bits) -> list[Any]:
+    return [_poisson(mean, np.uint32(first + j), key) for j, mean in enumerate(means)]
+
+
+def lanes_for(program: Program, target: native.Target) -> int:
+    import os
+
+    return int(os.environ.get("LANES", 16))
+
+
+def module_text(program: Program, method: str, lanes: int) -> str:
+    def step(state: State, constants: Sequence[Any]) -> tuple[State, Any, Any]:
+        noise = draw(state.key, (state.counter, state.epoch))
+        if method == "exact":
+            return exact.step(program, state, constants, noise)
+        return hybrid.step(program, state, constants, noise, _sample)
+
+    example = (program.blank, [np.float64(0)] * len(program.constants))
+    return simd_loop.loop_module(
+        jax.make_jaxpr(step)(*example),
+        jax.make_jaxpr(lambda *args: settle(program, *args))(*example),
+        program.blank,
+        len(program.constants),
+        lanes,
+    )
+
+
+class SimdKernel:
+    compile_seconds = 0.0
+
+    def __init__(self, program: Program, method: str, target: native.Target | None = None) -> None:
+        target = target or native.host()
+        self.lanes = lanes_for(program, target)
+        self.slots = simd_loop.workspace_slots(program.blank, len(program.constants))
+        address, self._code = native.load(module_text(program, method, self.lanes), target, "run")
+        self._run = _RUN(address)
+
+    def run(self, job: Job, threads: int, watch: Watch) -> None:
+        shared = np.zeros(simd_loop.SHARED_SIZE, np.int64)
+        arrays = (shared, job.rows, job.points, job.constants, job.times, job.counts)
+        assert all(array.flags.c_contiguous and array.itemsize == 8 for array in arrays)
+
+        def work() -> None:
+            workspace = np.zeros(self.slots * self.lanes + 8)
+            aligned = -(-workspace.ctypes.data // 64) * 64
+            # ctypes lets go of the GIL for the call.
+            self._run(aligned, *(array.ctypes.data for array in arrays), *job.counts.shape[:2])
+
+        threads = min(threads, -(-len(job.rows) // self.lanes))
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                workers = [pool.submit(work) for _ in range(threads)]
+                while wait(workers, POLL_SECONDS).not_done and watch(int(shared[simd_loop.ENDED])):
+                    pass
+            finally:
+                shared[simd_loop.CANCEL] = 1
+        for worker in workers:
+            worker.result()

@@ -1,0 +1,72 @@
+"""The state of one replicate, and the codes in it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+# `reason`: why a replicate cannot take its next step. All but RUN send it to `settle`.
+RUN, LOOK, STOP, LIMIT = range(4)
+# `status`, whose failures can also be a `reason`.
+RUNNING, DONE = 0, 1
+BAD_RATE, NEGATIVE, OUT_OF_RANGE, BUDGET, CASCADE, BAD_INTERVENTION, ABANDONED = range(4, 11)
+# `levels`: what is known of a trigger's condition. A pending trigger has yet to fire.
+LOW, HIGH, PENDING, SPENT, UNSEEN = range(5)
+
+
+class State(NamedTuple):
+    """Scalars only: float64 unless marked. `x` and `observed` lead, as they make a saved row."""
+
+    x: tuple[Any, ...]  # counts
+    observed: tuple[Any, ...]  # observables, as of the last `settle`
+    variables: tuple[Any, ...]  # the parameters that interventions set
+    t: Any
+    key: tuple[Any, Any]  # uint32
+    counter: Any  # uint32: steps in this epoch
+    epoch: Any  # uint32: the other word of the generator's counter
+    limit: Any  # uint32: the counter at which the epoch or the budget ends
+    steps: Any  # in earlier epochs
+    events: Any  # fired by the hybrid; the exact method fires one per step
+    shrink: Any  # the hybrid's factor on its next leap
+    horizon: Any  # the next scheduled change, or t_end
+    stop: Any  # the horizon, or an earlier save time
+    next_save: Any
+    later_save: Any  # the one after; the back end keeps it up to date
+    saved: Any  # int32
+    reason: Any  # int32
+    status: Any  # int32
+    outcome: Any  # int32: -1 until one is decided
+    outcome_time: Any
+    armed: tuple[Any, ...]  # int32, per `after` condition
+    levels: tuple[Any, ...]  # int32, per trigger
+    repeats: tuple[Any, ...]  # firings so far, per timed intervention
+    cascade: Any  # int32: triggers fired at this instant
+    visits: Any  # calls of `settle` that saved nothing
+    culprit: Any  # int32: the last intervention to fire
+
+
+def choose(condition: Any, new: Any, old: Any) -> Any:
+    """Select between two like trees, leaving alone the leaves that they share."""
+    return jax.tree.map(lambda a, b: b if a is b else jax.numpy.where(condition, a, b), new, old)
+
+
+def as_table(state: State, size: int) -> np.ndarray:
+    """One float64 row per replicate; float64 holds the 32-bit fields exactly."""
+    leaves = jax.tree.leaves(state)
+    table = np.empty((size, len(leaves)))
+    for column, leaf in enumerate(leaves):
+        table[:, column] = leaf
+    return table
+
+
+def from_columns(columns: Any, like: State) -> State:
+    """The state with these leaves, given the types of those of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    typed = [c.astype(leaf.dtype) for c, leaf in zip(columns, leaves, strict=True)]
+    return jax.tree.unflatten(structure, typed)
+
+
+def column_numbers(like: State) -> State:
+    """Where each field stands in a table."""
+    structure = jax.tree.structure(like)
+    return jax.tree.unflatten(structure, range(structure.num_leaves))
