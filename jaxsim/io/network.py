@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsim.io.names import Names
-from jaxsim.model.expression import ONE, Expr, call, name, number, substitute
+from jaxsim.model.expression import ONE, Expr, call, evaluator, name, number, substitute
 from jaxsim.model.model import Model
 from jaxsim.model.parser import parse, parse_condition
-from jaxsim.model.parts import Channel
+from jaxsim.model.parts import WHOLE, Channel
 
 
 def as_value(expr: Expr) -> float | str:
@@ -88,4 +88,7 @@ def as_network(model: Model) -> tuple[Model, list[str]]:
         "events": list(map(table, source.get("events", ()))),
     }
     losses = ["dots in paths (CELL.birth becomes CELL_birth)", "the genotypes"]
+    start = evaluator(model.resolve())
+    if not all(start(WHOLE.holds(count)) for count in model.initial):
+        losses.append("fractional starting counts (they are rounded for the ODE too)")
     return Model(**document, **{k: v for k, v in tables.items() if v}), losses

@@ -62,7 +62,7 @@ def _parse(text: str, original: str) -> dict[str, Any]:
 def _remedy(line: str, cause: str) -> str:
     if cause.startswith(("Cannot", "Duplicate")):
         return "give each key and each table once"
-    if any(quote in line for quote in "“”‘’„"):
+    if re.search(r"=\s*[“”‘’„]|^[“”‘’„]", line):
         return 'use straight quotes (")'
     if re.search(r"=\s*-?[0-9]+,[0-9]", line):
         return "write numbers with a decimal point and no commas"

@@ -54,12 +54,13 @@ class Builder:
         self.constraints: list[Constraint] = []
         self._claimed = {"t_end": "the end time"}
         self._uses: list[tuple[Location, Expr]] = []
+        limits.within("parameters", len(document.get("parameters", ())), limits.PATHS)
+        self._read_observables()
         if "t_end" in document:
             self.quantity("t_end", document["t_end"], POSITIVE, ("t_end",))
         for key, value in document.get("parameters", {}).items():
             self.claim(key, "a parameter", "parameters")
             self.quantity(key, value, REAL, ("parameters", key))
-        self._read_observables()
 
     def _read_observables(self) -> None:
         limits.within("observables", len(self.document.get("observables", ())), limits.CHANNELS)

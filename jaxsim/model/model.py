@@ -159,7 +159,8 @@ class Model:
             return self.values.get(path, 1.0)
         if len(location) == 3 and location[-1] in _OTHER_INITIAL:
             count = evaluator(self._values)(self.initial[self.species.index(str(location[1]))])
-            return float(count / self.values["K"] if location[-1] == "initial" else round(count))
+            is_density = location[-1] == "initial"
+            return float(count / self.values["K"] if is_density else np.floor(count + 0.5))
         return 0.0
 
     def _locate(self, path: str) -> Location:

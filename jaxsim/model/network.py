@@ -21,7 +21,7 @@ from jaxsim.model.expression import (
     total,
 )
 from jaxsim.model.parser import NAME, check_name, parse
-from jaxsim.model.parts import COUNT, NON_NEGATIVE, REAL, WHOLE, Channel, Constraint
+from jaxsim.model.parts import COUNT, NON_NEGATIVE, REAL, Channel, Constraint
 
 # "A", "2 A", "2A", "2 * A", or with a parameter "n A" and "n * A".
 _TERM = re.compile(rf"(?:([0-9]{{1,15}}(?:\.[0-9]+)?|{NAME}\b)\s*+(?:\*\s*+)?)?({NAME})")
@@ -79,8 +79,10 @@ def _check_term(builder: Builder, label: str, species: str, multiplicity: Expr) 
     if builder.document.get("continuous"):
         return
     if multiplicity.names:
-        message = f"{label} takes or makes {{}} {species}, which is not a whole number; round it"
-        builder.constraints.append(Constraint(WHOLE.holds(multiplicity), message, multiplicity))
+        message = (
+            f"{label} takes or makes {{}} {species}, but must have a whole number, zero or more"
+        )
+        builder.constraints.append(Constraint(COUNT.holds(multiplicity), message, multiplicity))
     elif not multiplicity.value.is_integer():
         raise InputError(f"{multiplicity} {species} is not a count; use a whole number")
 

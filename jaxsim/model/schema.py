@@ -161,7 +161,7 @@ def validated(document: Mapping[str, Any]) -> dict[str, Any]:
             f"'{min(network)}' belongs to a network file and '{min(tumour)}' to a tumour file; "
             "use one kind (a network's own numbers go under [parameters])"
         )
-    if not network and not tumour:
+    if document.keys() <= CommonFile.model_fields.keys():
         raise InputError("the model has no species; add [species], or K and [cells.NAME]")
     try:
         file = (TumourFile if tumour else NetworkFile).model_validate(document)

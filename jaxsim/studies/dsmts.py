@@ -9,7 +9,6 @@ one point misses on the same side in `RUNS` independent ensembles. By chance tha
 import csv
 import os
 import re
-import secrets
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsim.engine.options import chosen_seed
+from jaxsim.ensemble.simulate import simulate
 from jaxsim.errors import InputError, SimulationError, whole_number
 from jaxsim.io.load import load
 from jaxsim.io.text import read_text
@@ -96,7 +97,7 @@ def verify(
 ) -> tuple[int, list[Verdict]]:
     """The seed, and a verdict on each SBML file under `folder`. `options` go to `simulate`."""
     size = whole_number("replicates", replicates, low=100)
-    seed = secrets.randbelow(2**32) if seed is None else whole_number("seed", seed, low=0)
+    seed = chosen_seed(seed)
     jobs = [_prepare(file, settings) for file, settings in _files(Path(folder).expanduser())]
     if all(isinstance(job, Verdict) and job.result == "refused" for job in jobs):
         raise InputError(f"{folder} holds no case to run, such as 00001/00001-sbml-l3v2.xml")
@@ -164,8 +165,6 @@ def read_case(path: Path) -> Case:
 def _judge(
     file: str, model: Model, case: Case, seed: int, size: int, method: str, options: dict[str, Any]
 ) -> Verdict:
-    from jaxsim.ensemble.simulate import simulate
-
     def run(attempt: int) -> Scores:
         # Every file has its own random numbers, whatever else the folder holds.
         entropy = np.random.SeedSequence([seed, zlib.crc32(file.encode()), attempt])
@@ -176,6 +175,7 @@ def _judge(
             t_end=case.times[-1],
             times=case.times,
             method=method,
+            progress=False,
             **options,
         )
         counts = ensemble.data["counts"].sel(species=case.variables).to_numpy()

@@ -13,6 +13,9 @@ from jaxsim.model import limits
 MAX_DEPTH = 1_000
 MAX_OPERANDS = 5_000
 
+_NAMESPACES = {("1", "1"): "level1", ("1", "2"): "level1", ("2", "1"): "level2"}
+_NAMESPACES |= {("2", version): f"level2/version{version}" for version in "2345"}
+_NAMESPACES |= {("3", version): f"level3/version{version}/core" for version in "12"}
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*>")
 _MISSING = re.compile(r"(?:required attribute|attribute) '(\w+)' is missing|'(\w+)' is required")
@@ -73,6 +76,7 @@ class _Scan:
         if not self._open:
             if local != "sbml":
                 raise InputError(f"this is <{shorten(local)}>, not <sbml>; export it as SBML")
+            self._check_level(tag, attributes)
             self.packages = [
                 re.sub(r".*/([^/]+)/version\d+$", r"\1", key.removesuffix(" required")[-200:])
                 for key, value in attributes.items()
@@ -82,6 +86,15 @@ class _Scan:
             self._counts[local] += 1
         self._open.append([0, 0])
         limits.within("levels of XML", len(self._open), MAX_DEPTH)
+
+    @staticmethod
+    def _check_level(tag: str, attributes: dict[str, str]) -> None:
+        level, version = (attributes.get(key, "").strip() for key in ("level", "version"))
+        if tag != f"http://www.sbml.org/sbml/{_NAMESPACES.get((level, version))} sbml":
+            raise InputError(
+                f"level {shorten(level)!r}, version {shorten(version)!r} and the xmlns of <sbml> "
+                "do not name one edition of SBML; export the file again"
+            )
 
     def _end(self, tag: str) -> None:
         children, height = self._open.pop()
