@@ -4,23 +4,23 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from jaxsim.cli import long_runs
 from jaxsim.cli import options as opt
 from jaxsim.cli.figure import check_plot, figure
 from jaxsim.cli.output import print_json
-
-NoStop = Annotated[bool, Parameter(help="Record the first outcome, and run on to the end time.")]
 
 
 def run(
     model: opt.ModelName,
     /,
     *,
-    replicates: opt.Replicates = 10_000,
+    replicates: long_runs.Replicates = None,
+    precision: long_runs.Precision = None,
     seed: opt.Seed = None,
     settings: opt.Set = None,
     t_end: opt.TEnd = None,
     save_every: opt.SaveEvery = None,
-    no_stop: NoStop = False,
+    no_stop: long_runs.NoStop = False,
     method: opt.Method = "exact",
     tolerance: opt.Tolerance = None,
     check_accuracy: Annotated[
@@ -29,6 +29,8 @@ def run(
     backend: opt.Backend = "auto",
     threads: opt.Threads = None,
     max_events: opt.MaxEvents = None,
+    scheduler: long_runs.Scheduler = None,
+    out: long_runs.Out = None,
     plot: opt.Plot = None,
     force: opt.Force = False,
     json: opt.Json = False,
@@ -40,19 +42,24 @@ def run(
     from jaxsim.cli.report import ensemble_report, print_report
     from jaxsim.ensemble.simulate import simulate
 
-    ensemble = simulate(
-        loaded,
-        replicates=replicates,  # type: ignore[arg-type]
-        seed=seed,
-        save_every=save_every,
-        stop=not no_stop,
-        method=method,
-        tolerance=tolerance,
-        check_accuracy=check_accuracy,
-        backend=backend,
-        threads=threads,
-        max_events=max_events,
-    )
+    with long_runs.cluster(scheduler) as executor:
+        ensemble = simulate(
+            loaded,
+            replicates=replicates,  # type: ignore[arg-type]
+            precision=precision,
+            seed=seed,
+            save_every=save_every,
+            stop=not no_stop,
+            method=method,
+            tolerance=tolerance,
+            check_accuracy=check_accuracy,
+            backend=backend,
+            threads=threads,
+            max_events=max_events,
+            out=out,
+            force=force,
+            executor=executor,
+        )
     report = {"model": model, **ensemble_report(ensemble)}
     if json:
         print_json(report)

@@ -2,32 +2,53 @@
 
 import json
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-from jaxsim.engine.driver import Engine
+from jaxsim.engine.options import Options
+from jaxsim.model.model import Model
 from jaxsim.version import __version__
 
 FORMAT_VERSION = 1
 
 
-def provenance(kind: str, engine: Engine, seed: int) -> dict[str, Any]:
+def provenance(
+    kind: str,
+    model: Model,
+    options: Options,
+    seed: int,
+    backend: str,
+    seconds: Mapping[str, float],
+    precision: float | None,
+) -> dict[str, Any]:
     """Attributes that NetCDF can hold. `model` is JSON, for `Model(**json.loads(...))`."""
-    options = engine.options
     versions = {"jaxsim": __version__, "python": platform.python_version()}
     versions |= {package: version(package) for package in ("jax", "llvmlite", "numpy")}
     return {
         "format": f"jaxsim {kind}",
         "format_version": FORMAT_VERSION,
-        "model": json.dumps(engine.model.to_dict()),
-        "time_unit": engine.model.time_unit,
+        "model": json.dumps(model.to_dict()),
+        "time_unit": model.time_unit,
         "seed": seed,
         "method": options.method,
         **({"tolerance": options.epsilon} if options.method == "hybrid" else {}),
-        "backend": engine.backend,
+        **({"precision": float(precision)} if precision else {}),
+        "backend": backend,
         "stop": int(options.stop),
         "max_events": options.budget,
         "versions": json.dumps(versions),
-        "compile_seconds": engine.seconds["compile"],
-        "run_seconds": engine.seconds["run"],
+        "compile_seconds": seconds["compile"],
+        "run_seconds": seconds["run"],
     }
+
+
+def options_of(attrs: Mapping[str, Any]) -> Options:
+    """The options that `provenance` recorded."""
+    return Options(
+        method=attrs["method"],
+        backend=attrs["backend"],
+        tolerance=attrs.get("tolerance"),
+        max_events=attrs["max_events"],
+        stop=bool(attrs["stop"]),
+    )

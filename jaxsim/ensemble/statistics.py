@@ -26,6 +26,11 @@ def paired_interval(gained: Any, lost: Any, total: Any) -> tuple[Any, Any]:
     return np.maximum(up - down - margin, -1.0), np.minimum(up - down + margin, 1.0)
 
 
+def paired_difference(gained: Any, lost: Any, total: Any) -> tuple[Any, Any, Any]:
+    """The difference, then its `paired_interval`."""
+    return (gained - lost) / total, *paired_interval(gained, lost, total)
+
+
 def outcome_rows(
     names: Sequence[str], outcome: np.ndarray, time: np.ndarray
 ) -> dict[str, dict[str, Any]]:

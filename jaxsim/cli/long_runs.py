@@ -1,0 +1,52 @@
+"""Options of long runs: `--precision`, `--out` and `--scheduler`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxsim.errors import InputError, shorten
+
+Replicates = Annotated[
+    float | None, Parameter(help="The number of replicates; 10000 if not given.")
+]
+Precision = Annotated[
+    float | None,
+    Parameter(help="In place of --replicates: run until each 95% interval is within ± this."),
+]
+NoStop = Annotated[bool, Parameter(help="Record the first outcome, and run on to the end time.")]
+Out = Annotated[
+    Path | None,
+    Parameter(help="Save to this .nc or .csv file. The same command resumes a stopped run."),
+]
+Scheduler = Annotated[
+    str | None, Parameter(help="Run on the Dask cluster at this address, such as tcp://host:8786.")
+]
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """Yield the executor that `--scheduler` asks for."""
+    if address is None:
+        yield None
+        return
+    if not address.strip():
+        raise InputError("--scheduler is empty; give an address, such as tcp://host:8786")
+    if find_spec("distributed") is None:
+        raise InputError(
+            "--scheduler needs the cluster extra; run `pip install 'dask[distributed]'`"
+        )
+    from distributed import Client
+
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {shorten(address)} ({shorten(error, 120)}); "
+            "check the address that `dask scheduler` printed"
+        ) from None
+    with client:
+        yield client

@@ -1,0 +1,125 @@
+"""`jaxsim sweep`."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxsim.cli import long_runs
+from jaxsim.cli import options as opt
+from jaxsim.cli.figure import check_plot, figure
+from jaxsim.cli.output import print_json
+from jaxsim.errors import InputError
+
+Vary = Annotated[
+    list[str] | None,
+    Parameter(help="PATH=a,b,c or PATH=lo:hi:n or PATH=lo:hi:n:log. Repeat it for a grid."),
+]
+Sobol = Annotated[
+    int | None, Parameter(help="This many Sobol points, with --vary PATH=lo:hi or lo:hi:log.")
+]
+Points = Annotated[
+    Path | None, Parameter(help="In place of --vary: a CSV file of points, headed by paths.")
+]
+Keep = Annotated[bool, Parameter(help="Keep every replicate in the --out file.")]
+
+
+def sweep(
+    model: opt.ModelName,
+    /,
+    *,
+    vary: Vary = None,
+    sobol: Sobol = None,
+    points: Points = None,
+    replicates: long_runs.Replicates = None,
+    precision: long_runs.Precision = None,
+    keep_replicates: Keep = False,
+    seed: opt.Seed = None,
+    settings: opt.Set = None,
+    t_end: opt.TEnd = None,
+    save_every: opt.SaveEvery = None,
+    no_stop: long_runs.NoStop = False,
+    method: opt.Method = "exact",
+    tolerance: opt.Tolerance = None,
+    backend: opt.Backend = "auto",
+    threads: opt.Threads = None,
+    max_events: opt.MaxEvents = None,
+    scheduler: long_runs.Scheduler = None,
+    out: long_runs.Out = None,
+    plot: opt.Plot = None,
+    force: opt.Force = False,
+    json: opt.Json = False,
+) -> int:
+    """Estimate outcome probabilities at many points, with the same random numbers at each."""
+    loaded = opt.load_model(model, settings, t_end)
+    if bool(vary) == (points is not None):
+        raise InputError("give either --vary PATH=a,b,c or --points FILE")
+    ranges = opt.assignments("--vary", vary, "PATH=a,b,c or PATH=lo:hi:n")
+    listed = _read_points(points) if points else []
+    fixed = [*opt.assignments("--set", settings, ""), *(() if t_end is None else ["t_end"])]
+    for path in fixed:
+        if path in (ranges or listed[0]):
+            raise InputError(f"{path} is both set and varied; keep one")
+    if keep_replicates and out is None:
+        raise InputError("--keep-replicates needs a file to keep them in; add --out NAME.nc")
+    if plot and not loaded.outcomes:
+        raise InputError("--plot draws outcomes, and the model has none; add [outcomes.NAME]")
+    check_plot(plot, force)
+
+    from jaxsim.cli.report import print_sweep, sweep_report
+    from jaxsim.studies.sweep import sweep as run_sweep
+
+    with long_runs.cluster(scheduler) as executor:
+        result = run_sweep(
+            loaded,
+            ranges or listed,
+            sobol=sobol,
+            replicates=replicates,  # type: ignore[arg-type]
+            precision=precision,
+            keep_replicates=keep_replicates,
+            seed=seed,
+            save_every=save_every,
+            stop=not no_stop,
+            method=method,
+            tolerance=tolerance,
+            backend=backend,
+            threads=threads,
+            max_events=max_events,
+            out=out,
+            force=force,
+            executor=executor,
+        )
+    report = {"model": model, **sweep_report(result)}
+    (print_json if json else print_sweep)(report)
+    if plot:
+        from jaxsim.plot import sweeps
+
+        panels = sweeps.panels(result)
+        with figure(plot, len(panels), 1 + (len(panels) > 2)) as axes:
+            for options, ax in zip(panels, axes, strict=True):
+                sweeps.sweep(result, ax=ax, **options)
+    return 1 if any(point["cause"] for point in report["points"]) else 0
+
+
+def _read_points(path: Path) -> list[dict[str, str]]:
+    from jaxsim.io.text import read_text
+
+    reader = csv.reader(io.StringIO(read_text(path)))
+    try:
+        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}; save it as CSV") from None
+    if len(rows) < 2:
+        raise InputError(f"{path} has no points; give a line of paths, then a line per point")
+    paths = [cell.strip() for cell in rows[0][1]]
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{path}: a path heads two columns; keep one")
+    for line, row in rows:
+        if len(row) != len(paths) or not all(cell.strip() for cell in row):
+            raise InputError(
+                f"{path}, line {line}: give one value for each of {len(paths)} paths, "
+                "with commas between"
+            )
+    return [dict(zip(paths, row, strict=True)) for _, row in rows[1:]]

@@ -1,0 +1,74 @@
+"""Result files: NetCDF, which holds everything, and CSV for spreadsheets."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsim.io.files import atomically, check_writable
+
+if TYPE_CHECKING:
+    import xarray
+
+SUFFIXES = (".nc", ".csv")
+FileName = str | os.PathLike[str]
+Columns = Mapping[str, Any]  # heading -> values; the values broadcast against each other
+
+
+def write(
+    target: FileName,
+    force: bool,
+    data: Callable[[], xarray.Dataset],
+    table: Callable[[], Iterable[Columns]],
+) -> None:
+    """Write the dataset or the blocks of the table, whichever the name's suffix asks for."""
+    path = check_writable(target, force=force, suffixes=SUFFIXES)
+    try:
+        with atomically(path) as scratch:
+            if is_csv(path):
+                _write_csv(scratch, table())
+            else:
+                scratch.write_bytes(_netcdf(data()))
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def is_csv(path: FileName) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
+def _netcdf(data: xarray.Dataset) -> memoryview:
+    """Made in memory, as HDF5 does not recover from a disk that fills under it."""
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in data.data_vars.items():
+        encoding[name] = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+        if variable.dtype.kind in "OUT":
+            encoding[name]["dtype"] = "S1"  # strings of variable length cannot be compressed
+    buffer = io.BytesIO()
+    data.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    return buffer.getbuffer()
+
+
+def _write_csv(path: Path, blocks: Iterable[Columns]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        for k, block in enumerate(blocks):
+            if k == 0:
+                writer.writerow(map(_cell, block))
+            columns = (map(_cell, c.ravel().tolist()) for c in np.broadcast_arrays(*block.values()))
+            writer.writerows(zip(*columns, strict=True))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run these as formulas.
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    if isinstance(value, float):
+        return "" if value != value else repr(value).removesuffix(".0")
+    return value

@@ -1,0 +1,63 @@
+"""How many replicates bring every outcome's interval within a given margin.
+
+Stopping as soon as the intervals look narrow favours draws with too few of a rare outcome. So a
+pilot, whose replicates are then set aside, fixes the number beforehand.
+"""
+
+import bisect
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxsim.ensemble.statistics import binomial_interval
+from jaxsim.errors import InputError
+
+PILOT_START = 2**62  # the pilot's replicate numbers, which no run can ask for
+_RISK = 1e-5  # that a probability lies beyond the bound which the pilot gives it
+
+
+def checked_precision(precision: Any) -> float:
+    if not (isinstance(precision, numbers.Real) and 1e-6 <= float(precision) < 0.5):
+        raise InputError(
+            f"precision must be from 1e-6 to below 0.5, not {precision!r}; 0.01 is one "
+            "percentage point either way"
+        )
+    return float(precision)
+
+
+def pilot_size(precision: float) -> int:
+    """About the size at which pilot and run together are least when an outcome is certain."""
+    return math.ceil(6 / precision)
+
+
+def margin(count: Any, total: int) -> float:
+    """The furthest that any interval reaches from its estimate."""
+    low, high = binomial_interval(count, total)
+    return float(np.max(np.maximum(high - count / total, count / total - low)))
+
+
+def enough(precision: float, probability: float = 0.5) -> int:
+    """Replicates that reach the precision for any estimate up to `probability`, or beyond 1 minus
+    it. With the default, that is for any estimate at all."""
+
+    def suffices(total: int) -> bool:
+        # The margin peaks a little below one half.
+        top = min(math.ceil(probability * total), total // 2)
+        return margin(np.arange(max(0, top - 8), top + 1), total) <= precision
+
+    sizes = range(1, math.ceil(2 / precision**2) + 8)
+    size = sizes[bisect.bisect_left(sizes, True, key=suffices)]
+    while not suffices(size):
+        size += 1
+    return size
+
+
+def planned(precision: float, count: np.ndarray, total: int) -> int:
+    """The number of replicates, from the pilot's counts of each outcome at each point."""
+    from scipy.special import betaincinv
+
+    nearest_half = int(np.max(np.minimum(count, total - count)))
+    bound = betaincinv(nearest_half + 1, total - nearest_half, 1 - _RISK)
+    return enough(precision, min(0.5, float(bound)))

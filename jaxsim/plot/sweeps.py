@@ -1,0 +1,125 @@
+"""Outcome probabilities across a sweep."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxsim.engine.driver import outcome_names
+from jaxsim.ensemble.sweep_result import Sweep
+from jaxsim.errors import InputError, unknown
+from jaxsim.plot import style
+from jaxsim.plot.outcomes import outcome_line
+
+_LISTED = 24  # points that can be named along an axis
+_TICKS = 8
+
+
+def sweep(
+    result: Sweep,
+    outcomes: str | Iterable[str] | None = None,
+    *,
+    against: str | None = None,
+    at: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Outcome probabilities, in the form that suits the points.
+
+    One path gives curves with 95% intervals. Two give a map of one outcome, by default the one
+    that varies most. A few listed points are shown one by one. Otherwise, or with `against`, every
+    point is drawn against one path. `at` keeps only the points with the given values.
+    """
+    if not isinstance(result, Sweep):
+        raise InputError(f"expected the result of sweep, not {type(result).__name__}")
+    if against is not None and against not in result.paths:
+        raise unknown("swept path", against, result.paths)
+    kept, names = result._matching(at or {}), outcome_names(result.model)
+    values = {path: v[kept] for path, v in result._values.items()}
+    paths = [path for path, v in values.items() if np.ptp(v)] or [result.paths[0]]
+    wanted = style.chosen(
+        "outcome", result._shown_outcomes() if outcomes is None else outcomes, names
+    )
+    if not wanted:
+        raise InputError("there is no outcome to draw; name one")
+    rows = {
+        name: [result._flat(key)[kept, names.index(name)] for key in ("probability", "low", "high")]
+        for name in wanted
+    }
+    ax, form = style.axes(ax), "against" if against else form_of(result, len(paths), kept.sum())
+    if form == "map":
+        if outcomes is not None and len(wanted) > 1:
+            raise InputError("a map shows one outcome; name one, or give against=PATH")
+        name = max(rows, key=lambda name: np.ptp(rows[name][0]))
+        _map(ax, {path: values[path] for path in paths}, rows[name][0], name, result._is_grid)
+        return ax
+    path = against or paths[0]
+    x = np.arange(kept.sum()) if form == "listed" else values[path]
+    order, joined = np.argsort(x), form != "listed" and paths == [path]
+    for k, (name, row) in enumerate(rows.items()):
+        p, low, high = (column[order] for column in row)
+        look = outcome_line(result.model, name) | ({} if joined else {"linestyle": "none"})
+        shift = 0.5 * ((k + 0.5) / len(rows) - 0.5) if form == "listed" else 0
+        look |= {"marker": "o", "markersize": 3.5, "elinewidth": 0.8, "label": style.literal(name)}
+        ax.errorbar(x[order] + shift, p, [p - low, high - p], **look)
+    if form == "listed":
+        labels = [", ".join(f"{values[path][k]:.4g}" for path in paths) for k in x]
+        ax.set_xticks(
+            x, labels, rotation=45 if len(x) > 5 else 0, ha="right" if len(x) > 5 else "center"
+        )
+        ax.set_xlabel(", ".join(map(style.literal, paths)))
+    else:
+        ax.set(xlabel=style.literal(path), xscale=_scale(x))
+        if not joined and (others := [style.literal(p) for p in paths if p != path]):
+            ax.set_xlabel(f"{style.literal(path)} (also varying: {', '.join(others)})")
+    ax.set(ylabel="probability, with 95% interval", ylim=(-0.02, 1.02))
+    style.legend(ax)
+    return ax
+
+
+def form_of(result: Sweep, paths: int, points: int) -> str:
+    if paths > 1 and result.data.attrs["design"] == "listed" and points <= _LISTED:
+        return "listed"
+    return "map" if paths == 2 else "against"
+
+
+def panels(result: Sweep) -> list[dict[str, Any]]:
+    """The options of `sweep` for each panel of a figure that shows the whole result."""
+    paths = [path for path, values in result._values.items() if np.ptp(values)]
+    form = form_of(result, len(paths), result._points)
+    if form == "map":
+        return [{"outcomes": name} for name in result._shown_outcomes()]
+    return [{"against": path} for path in paths] if form == "against" and paths else [{}]
+
+
+def _map(ax: Axes, values: Mapping[str, np.ndarray], p: np.ndarray, name: str, grid: bool) -> None:
+    x, y = values.values()
+    look: dict[str, Any] = {"cmap": "viridis", "vmin": 0, "vmax": p.max() or 1}
+    if grid:
+        # One cell per point, as the values may be spaced in any way.
+        (xs, column), (ys, row) = (np.unique(v, return_inverse=True) for v in (x, y))
+        cells = np.empty((len(ys), len(xs)))
+        cells[row, column] = p
+        drawn: Any = ax.pcolormesh(np.arange(len(xs)), np.arange(len(ys)), cells, **look)
+        for axis, ticks in (ax.xaxis, xs), (ax.yaxis, ys):
+            places = range(0, len(ticks), -(-len(ticks) // _TICKS))
+            axis.set_ticks(places, [_short(ticks, k) for k in places])
+    else:
+        drawn = ax.scatter(x, y, c=p, s=np.clip(8000 / len(p), 4, 60), **look)
+        ax.set(xscale=_scale(x), yscale=_scale(y))
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(style.literal, values), strict=True)))
+    ax.figure.colorbar(drawn, ax=ax, label=f"probability of {style.literal(name)}")
+
+
+def _short(values: np.ndarray, k: int) -> str:
+    """The k-th value, in the fewest digits that tell all of them apart."""
+    digits = next(d for d in range(3, 18) if len({f"{v:.{d}g}" for v in values}) == len(values))
+    return f"{float(f'{values[k]:.{digits}g}'):.15g}"
+
+
+def _scale(values: np.ndarray) -> str:
+    """Logarithmic if the values are spread more evenly that way."""
+    low, middle, high = np.quantile(np.unique(values), [0, 0.5, 1])
+    if low <= 0 or high < 8 * low:
+        return "linear"
+    return "log" if abs(middle - np.sqrt(low * high)) < abs(middle - (low + high) / 2) else "linear"
