@@ -1,0 +1,166 @@
+"""`jaxsim fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from jaxsim.cli import options as opt
+from jaxsim.cli.figure import check_plot, figure
+from jaxsim.cli.output import print_json, print_table
+from jaxsim.errors import InputError, shorten
+
+if TYPE_CHECKING:
+    from jaxsim.studies.fitting.result import Searched
+
+Free = Annotated[list[str], Parameter(help="PATH=LOW:HIGH or PATH=LOW:HIGH:log, repeatable.")]
+Budget = Annotated[float | None, Parameter(help="The most candidates that the search may try.")]
+Restarts = Annotated[int | None, Parameter(help="Further searches, from new starting points.")]
+Out = Annotated[Path | None, Parameter(help="Write the model with the values found: TOML or SBML.")]
+
+
+def bounds(items: list[str]) -> dict[str, tuple[Any, ...]]:
+    form, found = "PATH=LOW:HIGH or PATH=LOW:HIGH:log", {}
+    for path, text in opt.assignments("--free", items, form).items():
+        try:
+            low, high, *scale = (part.strip() for part in text.split(":"))
+            if scale not in ([], ["log"]):
+                raise ValueError
+            found[path] = (float(low), float(high), *scale)
+        except ValueError:
+            raise InputError(f"--free {path}={shorten(text)}: write it as {form}") from None
+    return found
+
+
+def check_out(out: Path | None, force: bool) -> None:
+    from jaxsim.io.files import check_writable
+    from jaxsim.io.write import SUFFIXES
+
+    if out is not None:
+        check_writable(out, force=force, suffixes=SUFFIXES)
+
+
+def show(result: "Searched", json: bool, model: str, more: dict[str, Any]) -> None:
+    """Print where a search ended. `more` holds further keys for the JSON."""
+    keys = "values", "converged", "on_bound", "warnings", "evaluations", "method", "seed", "seconds"
+    if json:
+        print_json({"model": model, **{key: getattr(result, key) for key in keys}, **more})
+        return
+    for title, rows in result._tables().items():
+        print_table(rows, title)
+    seconds = result.seconds["total"]
+    print(f"{result.evaluations:,} candidates in {seconds:.1f} s, seed {result.seed}")
+
+
+def fit(
+    model: opt.ModelName,
+    data: Annotated[list[Path], Parameter(help="CSV, TSV or xlsx files; see docs/fitting.md.")],
+    /,
+    *,
+    free: Free,
+    method: Annotated[
+        Literal["ode", "exact", "hybrid"], Parameter(help="Outcomes need exact or hybrid.")
+    ] = "ode",
+    units: Annotated[
+        Literal["count", "density"], Parameter(help="Of the data's species. Density is count / K.")
+    ] = "count",
+    loss: Annotated[
+        Literal["squares", "log"], Parameter(help="Log compares time courses by their ratios.")
+    ] = "squares",
+    settings: opt.Set = None,
+    t_end: opt.TEnd = None,
+    replicates: Annotated[float | None, Parameter(help="For each candidate (128).")] = None,
+    budget: Budget = None,
+    restarts: Restarts = None,
+    seed: opt.Seed = None,
+    column: Annotated[
+        list[str] | None,
+        Parameter(help="HEADER=EXPRESSION: what a column measures. * is any text."),
+    ] = None,
+    ignore: Annotated[list[str] | None, Parameter(help="A column to leave out.")] = None,
+    sheet: Annotated[str | None, Parameter(help="The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, Parameter(help="A text file's code page, as cp1253.")] = None,
+    decimal: Annotated[str | None, Parameter(help="The decimal mark: '.' or ','.")] = None,
+    posterior: Annotated[bool, Parameter(help="Also sample the posterior, by ABC-SMC.")] = False,
+    particles: Annotated[float | None, Parameter(help="The posterior's sample size (500).")] = None,
+    noise: Annotated[
+        float | None, Parameter(help="The measurement error for the posterior; else estimated.")
+    ] = None,
+    predict: Annotated[
+        Literal["exact", "hybrid"] | None,
+        Parameter(help="Give outcome probabilities over the posterior, by this method."),
+    ] = None,
+    tolerance: opt.Tolerance = None,
+    backend: opt.Backend = "auto",
+    threads: opt.Threads = None,
+    max_events: opt.MaxEvents = None,
+    out: Out = None,
+    plot: opt.Plot = None,
+    force: opt.Force = False,
+    json: opt.Json = False,
+) -> None:
+    """Fit values of a model to time courses, outcome counts or relapse times."""
+    loaded, ranges = opt.load_model(model, settings, t_end), bounds(free)
+    columns: dict[str, str | None] = {**opt.assignments("--column", column, "HEADER=EXPRESSION")}
+    for heading in ignore or ():
+        if columns.setdefault(heading, None):
+            raise InputError(f"{heading} is under both --column and --ignore; keep one")
+    if not posterior and (particles, noise, predict) != (None, None, None):
+        raise InputError("--particles, --noise and --predict need --posterior; add it")
+    if predict and not loaded.outcomes:
+        raise InputError("the model has no outcomes to predict; add [outcomes.NAME]")
+    check_out(out, force)
+    check_plot(plot, force)
+
+    from jaxsim.studies.fit import fit as run_fit
+    from jaxsim.studies.fitting.posterior import check_sampling
+
+    size = check_sampling(500 if particles is None else particles, noise)
+    result = run_fit(
+        loaded,
+        list(data),
+        free=ranges,
+        method=method,
+        units=units,
+        loss=loss,
+        replicates=replicates,  # type: ignore[arg-type]
+        budget=budget,  # type: ignore[arg-type]
+        restarts=restarts,
+        seed=seed,
+        columns=columns,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        tolerance=tolerance,
+        backend=backend,
+        threads=threads,
+        max_events=max_events,
+    )
+    if out:
+        result.save(out, force=force)
+    more: dict[str, Any] = {"loss": result.loss, "undetermined": result.undetermined}
+    sample = None
+    try:
+        if not json:
+            show(result, json, model, more)
+        if posterior:
+            sample = result.posterior(particles=size, noise=noise)
+            more["posterior"] = sample._report()
+            if not json:
+                print()
+                print_table(sample._rows(), sample._title())
+        if sample and predict:
+            more["outcomes"] = outcomes = sample.probabilities(method=predict).to_dict("index")
+            if not json:
+                rows = [{"outcome": name, **row} for name, row in outcomes.items()]
+                print_table(rows, "Outcomes over the posterior (95% interval: low to high)")
+    finally:  # the fit is not lost if its posterior fails
+        if json:
+            show(result, json, model, more)
+    if plot:
+        from jaxsim.plot.fits import panels
+
+        drawings = panels(result, sample)
+        with figure(plot, len(drawings), 1 + (len(drawings) > 3)) as axes:
+            for draw, ax in zip(drawings, axes, strict=True):
+                draw(ax=ax)

@@ -1,0 +1,77 @@
+"""`jaxsim optimize`."""
+
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxsim.cli import options as opt
+from jaxsim.cli.figure import check_plot, figure
+from jaxsim.cli.fit import Budget, Free, Out, bounds, check_out, show
+
+
+def optimize(
+    model: opt.ModelName,
+    /,
+    *,
+    free: Free,
+    maximize: Annotated[
+        str | None, Parameter(help="The outcome to make likeliest: NAME, 'A or B', or '*relapse'.")
+    ] = None,
+    minimize: Annotated[str | None, Parameter(help="The outcome to make rarest.")] = None,
+    delay: Annotated[str | None, Parameter(help="The outcome to put off for longest.")] = None,
+    limit: Annotated[
+        list[str] | None, Parameter(help="A condition such as 'first + second <= 500', repeatable.")
+    ] = None,
+    settings: opt.Set = None,
+    t_end: opt.TEnd = None,
+    replicates: Annotated[float, Parameter(help="For each candidate.")] = 500,
+    final_replicates: Annotated[float, Parameter(help="New ones, for the winner.")] = 10_000,
+    budget: Budget = None,
+    restarts: Annotated[int, Parameter(help="Further searches, from new starting points.")] = 0,
+    seed: opt.Seed = None,
+    method: opt.Method = "exact",
+    tolerance: opt.Tolerance = None,
+    backend: opt.Backend = "auto",
+    threads: opt.Threads = None,
+    max_events: opt.MaxEvents = None,
+    out: Out = None,
+    plot: opt.Plot = None,
+    force: opt.Force = False,
+    json: opt.Json = False,
+) -> int:
+    """Choose doses and times that make an outcome likeliest, rarest or latest."""
+    loaded, ranges = opt.load_model(model, settings, t_end), bounds(free)
+    check_out(out, force)
+    check_plot(plot, force)
+
+    from jaxsim.studies.optimize import optimize as run_optimize
+
+    result = run_optimize(
+        loaded,
+        free=ranges,
+        maximize=maximize,
+        minimize=minimize,
+        delay=delay,
+        limit=limit,
+        replicates=replicates,  # type: ignore[arg-type]
+        final_replicates=final_replicates,  # type: ignore[arg-type]
+        budget=budget,  # type: ignore[arg-type]
+        restarts=restarts,
+        seed=seed,
+        method=method,
+        tolerance=tolerance,
+        backend=backend,
+        threads=threads,
+        max_events=max_events,
+    )
+    if out:
+        result.save(out, force=force)
+    keys = "objective", "estimate", "low", "high", "baseline", "difference"
+    outcomes = result.ensemble._outcomes()
+    show(result, json, model, {key: getattr(result, key) for key in keys} | {"outcomes": outcomes})
+    if plot:
+        from jaxsim.plot.outcomes import probabilities
+
+        with figure(plot) as (ax,):
+            probabilities(result.ensemble, ax=ax)
+    return 1 if outcomes["failed"]["count"] else 0

@@ -1,0 +1,157 @@
+"""A fit over its data, and its posterior."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxsim.ensemble.statistics import binomial_interval
+from jaxsim.errors import InputError, whole_number
+from jaxsim.plot import style
+from jaxsim.studies.fitting.courses import Courses
+from jaxsim.studies.fitting.outcomes import Outcomes
+from jaxsim.studies.fitting.posterior import Posterior
+from jaxsim.studies.fitting.result import Fit
+from jaxsim.studies.fitting.runner import Runs
+
+
+def fit(result: Fit, *, experiment: int | None = None, ax: Axes | None = None) -> Axes:
+    """A fit's data with the fitted model over them.
+
+    Time courses are points under the ODE's solution, or under the mean of 200 replicates with a
+    band that holds 90% of them. Outcome times are drawn as the share of animals that have had each
+    outcome, and outcome counts as shares with 95% intervals.
+
+    Args:
+        experiment: Which to draw, counted from 0. By default, all of the first one's kind.
+    """
+    if not isinstance(result, Fit):
+        raise InputError(f"expected the result of jaxsim.fit, not {type(result).__name__}")
+    experiments = result._data("a plot").experiments
+    kinds = [_kind(e.observed) for e in experiments]
+    if experiment is None:
+        drawn = [k for k, kind in enumerate(kinds) if kind is kinds[0]]
+    else:
+        drawn = [whole_number("experiment", experiment, 0, len(kinds) - 1)]
+    ax, used = style.axes(ax), 0
+    for k in drawn:
+        suffix = f" ({experiments[k].name})" if drawn[1:] else ""
+        used = kinds[k](result, k, ax, used, suffix)
+    if not drawn[1:]:
+        ax.set_title(style.literal(experiments[drawn[0]].name), loc="left", fontsize="medium")
+    style.legend(ax)
+    return ax
+
+
+def _kind(observed: Courses | Outcomes) -> Callable[[Fit, int, Axes, int, str], int]:
+    """The function that draws such data. It takes and returns the number of colours used."""
+    if isinstance(observed, Courses):
+        return _courses
+    return _times if observed.happened.any() else _counts
+
+
+def _courses(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
+    experiment = result._data("a plot").experiments[index]
+    seen = experiment.observed
+    assert isinstance(seen, Courses)
+    times, curves = result._curves(index)
+    for k, label in enumerate(seen.labels.values()):
+        colour, own, curve = style.colour(used + k), seen.series == k, curves[..., k]
+        low, high = seen.unscaled(np.quantile(curve, [0.05, 0.95], axis=0), seen.offset[k])
+        if len(curve) > 1:
+            ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        mean = seen.unscaled(curve.mean(axis=0), seen.offset[k])
+        ax.plot(times, mean, **style.line(used + k), label=style.literal(label + suffix))
+        ax.plot(seen.times[seen.when[own]], seen.value[own], "o", color=colour, ms=4, alpha=0.7)
+    if seen.log:
+        ax.set_yscale("symlog", linthresh=2 * seen.offset.min(), linscale=0.4)
+        ax.set_ylim(bottom=-0.2 * seen.offset.min(), auto=None)
+    plain = all(label in experiment.model.species for label in seen.labels.values())
+    unit = "density (count / K)" if result._units == "density" else "count"
+    ax.set_xlabel(style.time_label(experiment.model.time_unit))
+    ax.set_ylabel(unit if plain else f"value, from each {unit}")
+    return used + len(seen.labels)
+
+
+def _outcomes(result: Fit, index: int) -> tuple[Outcomes, Runs]:
+    seen = result._data("a plot").experiments[index].observed
+    assert isinstance(seen, Outcomes)
+    return seen, result._runs[index]
+
+
+def _times(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
+    seen, runs = _outcomes(result, index)
+    if not ax.lines:
+        ax.plot([], [], color=style.GREY, label="data")
+        ax.plot([], [], "--", color=style.GREY, label="fit")
+    for group in np.unique(seen.group[seen.happened]):
+        label, colour = style.literal(seen.label(group) + suffix), style.colour(used)
+        times, share = (np.append(0, part) for part in seen.incidence(group))
+        ax.step(times, share, where="post", color=colour, label=label)
+        grid = np.linspace(0, 1.1 * times[-1], 300)
+        met = np.sort(runs.outcome_time[0, seen.member[group, runs.outcome[0]]])
+        ax.plot(grid, np.searchsorted(met, grid, "right") / runs.outcome.size, "--", color=colour)
+        used += 1
+    ax.set(xlabel=style.time_label(result.model.time_unit), ylabel="share with the outcome")
+    ax.set_ylim(-0.02, 1.02)
+    return used
+
+
+def _counts(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
+    seen, runs = _outcomes(result, index)
+    rows = used + np.arange(len(seen.sets))
+    count = np.bincount(seen.group, seen.count)
+    share, (low, high) = count / seen.size, binomial_interval(count, seen.size)
+    labels = ["data, 95% interval", "fit"] if not used else [None, None]
+    ax.errorbar(share, rows, xerr=[share - low, high - share], fmt="o", color="k", label=labels[0])
+    fitted = seen.member[:, runs.outcome[0]].mean(axis=1)
+    ax.plot(fitted, rows + 0.15, "D", color=style.colour(1), label=labels[1])
+    before = [label.get_text() for label in ax.get_yticklabels()] if used else []
+    names = (seen.label(k).replace(" or ", " or\n") for k in range(len(seen.sets)))
+    names = (style.literal(name + suffix.replace(" (", "\n(", 1)) for name in names)
+    ax.set_yticks(np.arange(rows[-1] + 1), [*before, *names])
+    ax.set(xlabel="share of animals", xlim=(-0.02, 1.02), ylim=(rows[-1] + 0.6, -0.5))
+    return int(rows[-1]) + 1
+
+
+def posterior(
+    result: Posterior, *, paths: str | Iterable[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """One path's posterior as a histogram, or that of two as a cloud; by default the first two."""
+    if not isinstance(result, Posterior):
+        raise InputError(f"expected the result of a fit's posterior(), not {type(result).__name__}")
+    names = style.chosen("path", paths, result.values)[: 2 if paths is None else None]
+    if not 1 <= len(names) <= 2:
+        raise InputError("name one path or two; for more, draw a panel for each")
+    ax, best, colour = style.axes(ax), result._fit.values, style.colour(0)
+    ranges, columns = result._fit._problem.space.ranges, [result.values[name] for name in names]
+    wide = [ranges[n].log and c.max() > 10 * c.min() for n, c in zip(names, columns, strict=True)]
+    if len(names) == 1:
+        (values,), (name,) = columns, names
+        edges = (np.geomspace if wide[0] else np.linspace)(values.min(), values.max(), 25)
+        if ranges[name].whole and np.ptp(values) < 50:
+            edges = np.arange(values.min() - 0.5, values.max() + 1)
+        ax.hist(values, edges.tolist(), weights=result.weights, color=colour, label="posterior")
+        row = next(row for row in result._rows() if row["path"] == name)
+        ax.axvspan(row["low"], row["high"], color="0.92", zorder=0, label="95% interval")
+        ax.axvline(best[name], color=style.colour(1), label="fit")
+        ax.set_ylabel("posterior probability")
+    else:
+        size = 12 * len(result.weights) * result.weights
+        ax.scatter(*columns, s=size, color=colour, alpha=0.45, linewidths=0, label="posterior")
+        ax.plot(*(best[name] for name in names), "P", color=style.colour(1), ms=9, label="fit")
+        ax.set(ylabel=names[1], yscale="log" if wide[1] else "linear")
+    ax.set(xlabel=names[0], xscale="log" if wide[0] else "linear")
+    style.legend(ax)
+    return ax
+
+
+def panels(result: Fit, sample: Posterior | None) -> list[Callable[..., Any]]:
+    """What `jaxsim fit --plot` draws: each experiment, then each path's posterior."""
+    count = len(result._data("a plot").experiments)
+    drawings = [functools.partial(fit, result, experiment=k) for k in range(count)]
+    if sample:
+        drawings += [functools.partial(posterior, sample, paths=path) for path in sample.values]
+    return list(drawings)
