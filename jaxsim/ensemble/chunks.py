@@ -81,11 +81,13 @@ class _TooLongError(Exception):
 
 def check_points(work: Work) -> float:
     """Refuse a point that the model cannot take. Returns the latest end time."""
-    # Naming simd keeps this process off the GPU, which may be a worker's. Nothing is compiled.
-    engine, latest = Engine(work.model, replace(work.options, backend="simd")), 0.0
+    model, latest = work.model, 0.0
+    _ = model.t_end  # refuses a model without one
     for first in range(0, work.points, _CHECKED_AT_ONCE):
         some = {path: v[first : first + _CHECKED_AT_ONCE] for path, v in work.values.items()}
-        latest = max(latest, float(engine.points(some).values["t_end"].max()))
+        model.check(values := model.resolve(some))
+        model.check_stochastic(values)
+        latest = max(latest, float(np.max(values["t_end"])))
     return latest
 
 
@@ -232,8 +234,8 @@ class Runner:
         most = max(1, _CHUNK_BYTES * max(1, self._least // 2**15) // work.row_bytes)
         share = (work.rows - first) // self.workers.slots
         size = min(max(self._least, min(self._size, share)), most)
-        if first % each == 0 and size >= each:
-            return min(end, first + size // each * each)
+        if first % each == 0 and (whole := min(size, end - first) // each):
+            return first + whole * each
         left = each - first % each
         return min(end, first + -(-left // -(-left // size)))  # equal parts, and no small rest
 

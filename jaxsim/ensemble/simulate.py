@@ -85,8 +85,7 @@ def simulate(
     work = Work(model, options, seed, numbers, grid, {})
     if precision is None:
         _check_memory(work)
-    if out is not None or executor is not None:
-        check_points(work)
+    check_points(work)
 
     runner = Runner(model, options, executor)
     collector = Collector(runner, checkpoint, progress)

@@ -1,7 +1,9 @@
 """Where work runs: in this process, in a `concurrent.futures` executor or on a Dask cluster."""
 
+import math
 import os
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
@@ -25,7 +27,9 @@ class Workers:
                 f"not {type(executor).__name__}"
             )
         self._slots = 1 if self.local else getattr(executor, "_max_workers", os.cpu_count() or 1)
-        self._counted = -_RECOUNT_SECONDS
+        self._counted = -math.inf
+        if self._client and not self._client.nthreads():
+            warnings.warn("the cluster has no workers yet; waiting for one", stacklevel=4)
 
     @property
     def slots(self) -> int:

@@ -1,10 +1,12 @@
 """Outcome probabilities across a sweep."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from jaxsim.engine.driver import outcome_names
 from jaxsim.ensemble.sweep_result import Sweep
@@ -69,7 +71,8 @@ def sweep(
         )
         ax.set_xlabel(", ".join(map(style.literal, paths)))
     else:
-        ax.set(xlabel=style.literal(path), xscale=_scale(x))
+        ax.set_xlabel(style.literal(path))
+        _scale(ax.xaxis, ax.set_xscale, x)
         if not joined and (others := [style.literal(p) for p in paths if p != path]):
             ax.set_xlabel(f"{style.literal(path)} (also varying: {', '.join(others)})")
     ax.set(ylabel="probability, with 95% interval", ylim=(-0.02, 1.02))
@@ -106,7 +109,8 @@ def _map(ax: Axes, values: Mapping[str, np.ndarray], p: np.ndarray, name: str, g
             axis.set_ticks(places, [_short(ticks, k) for k in places])
     else:
         drawn = ax.scatter(x, y, c=p, s=np.clip(8000 / len(p), 4, 60), **look)
-        ax.set(xscale=_scale(x), yscale=_scale(y))
+        _scale(ax.xaxis, ax.set_xscale, x)
+        _scale(ax.yaxis, ax.set_yscale, y)
     ax.set(**dict(zip(("xlabel", "ylabel"), map(style.literal, values), strict=True)))
     ax.figure.colorbar(drawn, ax=ax, label=f"probability of {style.literal(name)}")
 
@@ -117,9 +121,12 @@ def _short(values: np.ndarray, k: int) -> str:
     return f"{float(f'{values[k]:.{digits}g}'):.15g}"
 
 
-def _scale(values: np.ndarray) -> str:
-    """Logarithmic if the values are spread more evenly that way."""
+def _scale(axis: Axis, set_scale: Callable[[str], None], values: np.ndarray) -> None:
+    """Make the axis logarithmic if the values are spread more evenly that way."""
     low, middle, high = np.quantile(np.unique(values), [0, 0.5, 1])
-    if low <= 0 or high < 8 * low:
-        return "linear"
-    return "log" if abs(middle - np.sqrt(low * high)) < abs(middle - (low + high) / 2) else "linear"
+    if high >= 8 * low > 0 and middle < (np.sqrt(low * high) + (low + high) / 2) / 2:
+        set_scale("log")
+        if high < 300 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,77 @@
+"""`jaxsim rare`."""
+
+import time
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxsim.cli import long_runs
+from jaxsim.cli import options as opt
+from jaxsim.cli.output import print_json, print_table
+
+Outcome = Annotated[list[str], Parameter(help="The rare outcome. Repeat it for any of several.")]
+Score = Annotated[
+    str,
+    Parameter(
+        help="An expression of the counts, or `time`, that is higher nearer to the outcome.",
+        allow_leading_hyphen=True,
+    ),
+]
+
+
+def rare(
+    model: opt.ModelName,
+    /,
+    *,
+    outcome: Outcome,
+    score: Score,
+    replicates: Annotated[float, Parameter(help="Replicates per level, in each run.")] = 1000,
+    runs: Annotated[int, Parameter(help="Independent runs; their spread gives the interval.")] = 32,
+    seed: opt.Seed = None,
+    settings: opt.Set = None,
+    t_end: opt.TEnd = None,
+    method: opt.Method = "exact",
+    tolerance: opt.Tolerance = None,
+    backend: opt.Backend = "auto",
+    threads: opt.Threads = None,
+    max_events: opt.MaxEvents = None,
+    scheduler: long_runs.Scheduler = None,
+    json: opt.Json = False,
+) -> None:
+    """Estimate the probability of a very rare outcome, by multilevel splitting."""
+    loaded = opt.load_model(model, settings, t_end)
+
+    from jaxsim.studies.rare import rare as estimate
+
+    with long_runs.cluster(scheduler) as executor:
+        started = time.perf_counter()
+        result = estimate(
+            loaded,
+            outcome,
+            score=score,
+            replicates=replicates,  # type: ignore[arg-type]
+            runs=runs,
+            seed=seed,
+            method=method,
+            tolerance=tolerance,
+            backend=backend,
+            threads=threads,
+            max_events=max_events,
+            executor=executor,
+        )
+        seconds = time.perf_counter() - started
+    if json:
+        sizes = {"replicates": int(replicates), "runs": runs}
+        print_json({"model": model, **vars(result), **sizes, "method": method})
+        return
+    print(f"{model}: {runs:,} runs of {replicates:,.0f} {method} replicates, seed {result.seed}\n")
+    if len(result.levels):
+        rows = zip(result.levels, result.reached, strict=True)
+        print_table(
+            [{"score": level, "chance of reaching it": float(f"{p:.3g}")} for level, p in rows]
+        )
+    print(
+        f"P({' or '.join(result.outcomes)}) = {result.probability:.3g}, "
+        f"95% interval {result.low:.3g} to {result.high:.3g}\n\n"
+        f"{result.events:.3g} events in {seconds:.2f} s on {result.backend}"
+    )
