@@ -200,9 +200,9 @@ def fuzz(target, seed, numbers, seconds=np.inf):
     """The tally of answers, and a report for each finding."""
     make, attempt = TARGETS[target]
     corpus = seed_files() if target == "readers" else []
-    tally, findings, deadline = Counter(), [], time.monotonic() + seconds
+    tally, findings, deadline = Counter(), [], time.process_time() + seconds
     for number in numbers:
-        if time.monotonic() > deadline:
+        if time.process_time() > deadline:
             break
         given = make(random.Random(f"{seed} {number}"), corpus)
         try:
@@ -225,7 +225,7 @@ TARGETS = {"expressions": (expression_input, try_expression), "readers": (file_i
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("target", choices=TARGETS)
-    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--seconds", type=float, default=600, help="of CPU time")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, help="replay one input")
     parser.add_argument("--trace", type=Path, help="keep the input's number here, for a crash")
@@ -233,10 +233,15 @@ def main():
     faulthandler.enable()
     sys.addaudithook(watch)
     signal.signal(signal.SIGPROF, hang)
+    stopped = []  # Ctrl-C or `kill` ends the run with its report
+    for stop in signal.SIGINT, signal.SIGTERM:
+        signal.signal(stop, lambda *_: stopped.append(True))
 
     def numbers():
         for number in range(2**62) if options.only is None else [options.only]:
             signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
+            if stopped:
+                return
             if options.trace:
                 options.trace.write_text(str(number))
             yield number

@@ -72,10 +72,11 @@ def _sum(terms: list[Expr]) -> Expr:
 def _check_term(builder: Builder, label: str, species: str, multiplicity: Expr) -> None:
     if species not in builder.initial:
         raise unknown_name("species", species, builder.initial)
-    for used in sorted(multiplicity.names - builder.document.get("parameters", {}).keys()):
-        raise InputError(
-            f"{used!r} stands before {species} but is not a parameter; join species with '+'"
-        )
+    for used in sorted(multiplicity.names):
+        if used not in builder.document.get("parameters", ()):
+            raise InputError(
+                f"{used!r} stands before {species} but is not a parameter; join species with '+'"
+            )
     if builder.document.get("continuous"):
         return
     if multiplicity.names:

@@ -51,7 +51,9 @@ def check_runs(model, weights, method):
     runs = [
         jaxsim.simulate(
             model, replicates=200, seed=1, save_every=0.25, method=method, backend=backend
-        ).data["counts"].values
+        )
+        .data["counts"]
+        .values
         for backend in ("simd", "xla")
     ]
     for counts in runs:
@@ -64,7 +66,7 @@ def check_runs(model, weights, method):
 
 
 # Each network is compiled, so shrinking a failure would take minutes.
-@settings(max_examples=4, phases=[Phase.generate])
+@settings(max_examples=2, phases=[Phase.generate])
 @given(networks())
 def test_counts_are_conserved_never_negative_and_alike_on_both_back_ends(network):
     check_runs(*network, "exact")

@@ -252,6 +252,7 @@ P = {"Parameters": [parameter("p", 1)]}
         ),
         ({**law("p"), "Parameters": [parameter("p")]}, "parameter p: it has no finite value"),
         ({"Species": [species("X")]}, "no finite initial amount"),
+        ({"Species": [species("X", 1, initialConcentration=2)]}, "keep one"),
         ({"Parameters": [parameter("X", 1)]}, "used twice"),
         ({**law("1"), "Rules": [rule("X", "1")]}, "reactions cannot change it"),
         ({**P, "Rules": [rule("p", "1"), rule("p", "2")]}, "assigned twice"),
@@ -282,6 +283,7 @@ PLAIN = sbml(Species=[species("X", 1)], **law("X"))
     ("text", "message"),
     [
         (PLAIN[:300], "line .*broken XML"),
+        (sbml(level=(1, 2), Rules=[element("rule", formula="X+" * 300_000)]), "over the limit"),
         ("<COPASI/>", "not <sbml>"),
         (PLAIN.replace('level="3"', 'level="4"'), "one edition of SBML"),
         (PLAIN.replace("<sbml", '<!DOCTYPE a [<!ENTITY x "y">]><sbml'), "no DOCTYPE"),

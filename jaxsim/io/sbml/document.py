@@ -41,8 +41,11 @@ def parse_document(text: str) -> Any:
     _check_errors(document)
     if model is None:
         raise InputError("the SBML file holds no model; export it again")
-    if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
-        raise InputError("cannot read this level 1 file; export it at level 2 or 3")
+    if document.getLevel() == 1:
+        for compartment in model.getListOfCompartments():
+            compartment.setVolume(compartment.getVolume())  # later levels have no default
+        if not document.setLevelAndVersion(2, 4, False):
+            raise InputError("cannot read this level 1 file; export it at level 2 or 3")
     return document
 
 
@@ -84,6 +87,12 @@ class _Scan:
             ]
         elif len(self._open) == 3 and local in self._counts:
             self._counts[local] += 1
+        # Level 1 has formulas as text, in which an operand takes two characters or more.
+        limits.within(
+            "characters in a formula", len(attributes.get("formula", "")), 2 * MAX_OPERANDS
+        )
+        if attributes.keys() >= {"initialAmount", "initialConcentration"}:
+            raise InputError("a species has both an initial amount and a concentration; keep one")
         self._open.append([0, 0])
         limits.within("levels of XML", len(self._open), MAX_DEPTH)
 

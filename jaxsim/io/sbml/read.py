@@ -61,6 +61,8 @@ class _Translation:
         species = dict.fromkeys(
             self.ids.own[key] for key in self.ids.species if key not in self.ids.rules
         )
+        if not species:
+            raise InputError("every species has a rule, or there is none; write it as reactions")
         observables = self._observables(species)
         self._freeze_starts(species, observables)
         constants = {k: v for k, v in self.formulas.items() if k not in observables}
