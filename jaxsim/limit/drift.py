@@ -90,7 +90,7 @@ class Field:
         return self.evaluate(self.drift.rates, counts)
 
     def jacobian(self, counts: np.ndarray) -> np.ndarray:
-        """Shape (..., species, species). An undefined slope counts as 0, an infinite one as huge."""
+        """Shape (..., species, species). An undefined slope is 0, an infinite one huge."""
         value, result = self._at(counts), np.zeros((*counts.shape, counts.shape[-1]))
         for (i, j), slope in self.drift.slopes.items():
             result[..., i, j] = value(slope)

@@ -72,7 +72,7 @@ def _stretch(system: System, state: State, stop: jax.Array, tolerance: jax.Array
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, p: system.rates(y, p)),
-        Rosenbrock(system.jacobian),
+        Rosenbrock(system.rates, system.jacobian),
         t0=0.0,
         t1=span,
         dt0=None,

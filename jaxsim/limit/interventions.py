@@ -15,7 +15,7 @@ from jaxsim.model.parts import Intervention
 from jaxsim.model.protocol import time_thresholds
 
 MAX_BURST = 1000  # trigger firings at one instant
-_BURST_WIDTH = 1e-9  # firings this close, relative to the time elapsed, are chatter
+_BURST_WIDTH = 1e-6  # that many within this share of the time elapsed are chatter
 _SLACK = 1e-9  # a located threshold is overshot slightly, so taking it all may leave under zero
 
 
@@ -133,7 +133,7 @@ def intervene(system: System, state: State, sides: jax.Array) -> State:
         state, pending = notice(state, pending, jnp.where(through, 0.0, sides))
     state, pending = notice(state, pending, sides)
 
-    fresh = state.t > state.burst_start * (1 + _BURST_WIDTH * MAX_BURST)
+    fresh = state.t > state.burst_start * (1 + _BURST_WIDTH)
     state = state._replace(
         burst=jnp.where(fresh, 0, state.burst),
         burst_start=jnp.where(fresh, state.t, state.burst_start),
@@ -145,8 +145,11 @@ def intervene(system: System, state: State, sides: jax.Array) -> State:
         first = jnp.argmax(pending)
         state = _fire(system, state, indices[first])
         status = jnp.where(state.burst < MAX_BURST, state.status, Status.CASCADE)
-        state = state._replace(burst=state.burst + 1, status=status)
-        return notice(state, pending & (jnp.arange(len(pending)) != first), _sides(system, state))
+        fired = jnp.arange(len(pending)) == first
+        state = state._replace(
+            burst=state.burst + 1, status=status, was_true=state.was_true | fired
+        )
+        return notice(state, pending & ~fired, _sides(system, state))
 
     def waiting(carry: tuple[State, jax.Array]) -> jax.Array:
         return jnp.any(carry[1]) & (carry[0].status == Status.OK)

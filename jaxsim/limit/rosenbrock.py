@@ -5,12 +5,14 @@ L-stable, of order 5 with an embedded order 4. It needs no Newton iteration, so 
 batch does the same work in a step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _GAMMA = 0.21193756319429014
 _A6 = (
@@ -20,7 +22,7 @@ _A6 = (
     -0.18268767659942256,
     0.030198172008377946,
 )
-# Stage s solves (I / (γ h) − J) k_s = f(y + Σ A_sj k_j) + Σ C_sj k_j / h.
+# From the second on, stage s solves (I / (γ h) − J) k_s = f(y + Σ A_sj k_j) + Σ C_sj k_j / h.
 _A = (
     (3.0,),
     (2.849394379747939, 0.45842242204463923),
@@ -29,6 +31,7 @@ _A = (
     _A6,
     (*_A6, 1.0),
     (*_A6, 1.0, 1.0),
+    (*_A6, 1.0, 1.0, 1.0),  # the result; its last term is the error estimate
 )
 # fmt: off
 _C = (
@@ -46,46 +49,95 @@ _C = (
 # fmt: on
 ROUNDING = 1e-14  # the relative noise allowed for in a sum of fluxes
 SMALLEST = 1e-280  # a count below this is zero; floating point ends at 1e-308
-_SMALL_MODEL = 8  # species, up to which loops are written out
+_STAGES = len(_A)
+# [s, A or C, j]: the weights that prepare the stage after s.
+_NEXT = np.array(
+    [[np.pad(row, (0, _STAGES - len(row))) for row in table] for table in (_A, (*_C, ()))]
+).swapaxes(0, 1)
+_SMALL_MODEL = 12  # species, up to which a matrix product is written out
+
+Function = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:
-    """Gauss-Jordan elimination without pivoting.
+    """Gauss-Jordan elimination without pivoting, for the shape (n, n, set).
 
     Row exchanges would mix the rounding errors of large populations into small and absent ones.
     The diagonal dominates once the step is short enough, and a poor pivot only gets a step
     rejected.
     """
-    n = len(matrix)
-    index = jnp.arange(n)
 
-    def eliminate(k: Any, m: jax.Array) -> jax.Array:
-        here = index == k
+    def eliminate(k: jax.Array, m: jax.Array) -> jax.Array:
+        here = (jnp.arange(len(m)) == k)[:, None]
         row = jnp.where(here, 1.0, m[k]) / m[k, k]
         rest = jnp.where(here, 0.0, m) - m[:, k, None] * row
         return jnp.where(here[:, None], row, rest)
 
-    if n > _SMALL_MODEL:
-        return jax.lax.fori_loop(0, n, eliminate, matrix)
-    for k in range(n):
-        matrix = eliminate(k, matrix)
-    return matrix
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 def _apply(matrix: jax.Array, vector: jax.Array) -> Any:
     if len(vector) > _SMALL_MODEL:
-        return matrix @ vector
+        return jnp.sum(matrix * vector, axis=1)
     return sum(matrix[:, j] * vector[j] for j in range(len(vector)))
 
 
+def _attempt(
+    rates: Function, jacobian: Function, y0: jax.Array, p: jax.Array, h: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """One step for arrays whose last axis is the set: the result, its error, and `drained`."""
+    slopes = jacobian(y0, p)
+    inverse = _inverse(jnp.eye(len(y0))[..., None] / (_GAMMA * h) - slopes)
+    per_h = 1 / h
+
+    def stage(s: jax.Array, carry: Any) -> Any:
+        k, y, earlier = carry
+        # Fractional powers are undefined below zero, where a stage may stray.
+        k = k.at[s].set(_apply(inverse, rates(jnp.maximum(y, 0), p) + earlier * per_h))
+        a, c = (sum(w[j] * k[j] for j in range(_STAGES)) for w in jnp.asarray(_NEXT)[s])
+        return k, y0 + a, c
+
+    # Written out, the stages would be recomputed inside each other by XLA's fusion.
+    first = jnp.zeros((_STAGES, *y0.shape)), y0, jnp.zeros_like(y0)
+    k, y1, _ = jax.lax.fori_loop(0, _STAGES, stage, first)
+    # No step size can remove the error that comes from rounding the fluxes.
+    noise = ROUNDING * _apply(jnp.abs(slopes), y0)
+    error = jnp.maximum(jnp.abs(k[-1]), -y1) - _apply(jnp.abs(inverse), noise)
+    drained = (y0 == 0) & (rates(y0, p) < -noise)
+    return jnp.where(y1 < SMALLEST, 0.0, y1), jnp.maximum(error, 0), drained
+
+
+def _sets_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have `vmap` put its axis last, where it vectorises: that is five times as fast."""
+
+    @jax.custom_batching.custom_vmap
+    def one(*arrays: jax.Array) -> Any:
+        return tuple(out[..., 0] for out in function(*(array[..., None] for array in arrays)))
+
+    @one.def_vmap
+    def many(size: int, batched: list[bool], *arrays: jax.Array) -> Any:
+        outs = function(
+            *(
+                jnp.moveaxis(a, 0, -1) if b else jnp.repeat(a[..., None], size, -1)
+                for a, b in zip(arrays, batched, strict=True)
+            )
+        )
+        return tuple(jnp.moveaxis(out, -1, 0) for out in outs), (True,) * len(outs)
+
+    return one
+
+
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """For an autonomous system of non-negative amounts, with `jacobian(y, args)` given.
+    """For an autonomous system of non-negative amounts, given by `rates` and `jacobian`.
+
+    Both take counts and values, with or without a trailing axis of sets.
 
     A negative result is raised to zero and counted as error, so the step is retried unless that
     error is within the tolerance. A step fails if the field points out of the orthant.
     """
 
-    jacobian: Callable[[jax.Array, Any], jax.Array]
+    rates: Function
+    jacobian: Function
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
@@ -101,24 +153,11 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        h = t1 - t0
-        rate, jacobian = terms.vf(t0, y0, args), self.jacobian(y0, args)
-        inverse = _inverse(jnp.eye(len(y0)) / (_GAMMA * h) - jacobian)
-        k = [_apply(inverse, rate)]
-        for a, c in zip(_A, _C, strict=True):
-            y = y0 + sum(a_j * k_j for a_j, k_j in zip(a, k, strict=True))
-            earlier = sum(c_j * k_j for c_j, k_j in zip(c, k, strict=True))
-            # Fractional powers are undefined below zero, where a stage may stray.
-            k.append(_apply(inverse, terms.vf(t0, jnp.maximum(y, 0), args) + earlier / h))
-        y1 = y + k[-1]
-
-        # No step size can remove the error that comes from rounding the fluxes.
-        noise = ROUNDING * _apply(jnp.abs(jacobian), y0)
-        error = jnp.maximum(jnp.abs(k[-1]), -y1) - _apply(jnp.abs(inverse), noise)
-        y1 = jnp.where(y1 < SMALLEST, 0.0, y1)
-        drained = jnp.any((y0 == 0) & (rate < -noise))
+        attempt = _sets_last(functools.partial(_attempt, self.rates, self.jacobian))
+        y1, error, drained = attempt(y0, args, t1 - t0)
+        drained = jnp.any(drained)
         result = diffrax.RESULTS.where(
             drained, diffrax.RESULTS.nonfinite, diffrax.RESULTS.successful
         )
-        error = jnp.where(drained, 0.0, jnp.maximum(error, 0))
+        error = jnp.where(drained, 0.0, error)
         return jnp.where(drained, y0, y1), error, {"y0": y0, "y1": y1}, None, result

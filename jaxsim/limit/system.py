@@ -14,6 +14,7 @@ from jaxsim.limit.drift import Drift, drift_of
 from jaxsim.model.expression import (
     COMPARISONS,
     TIME,
+    ZERO,
     Expr,
     evaluator,
     name,
@@ -30,7 +31,8 @@ _SMALL_MODEL = 8  # species, up to which the Jacobian is written out entry by en
 class System:
     """The structure of an initial value problem. It holds no numbers, so it is a cache key.
 
-    The state is `y`, the counts, and `p`, the values at `paths`.
+    The state is `y`, the counts, and `p`, the values at `paths`. `rates` and `jacobian` allow
+    both a trailing axis of sets.
     """
 
     drift: Drift
@@ -68,16 +70,19 @@ class System:
         return evaluator(values | {path: p[i] for i, path in enumerate(self.paths)} | more, jnp)
 
     def rates(self, y: jax.Array, p: jax.Array) -> jax.Array:
-        return vector(map(self.at(y, p), self.drift.rates))
+        return _rows(map(self.at(y, p), self.drift.rates), y)
 
     def jacobian(self, y: jax.Array, p: jax.Array) -> jax.Array:
         value, n, slopes = self.at(y, p), len(y), self.drift.slopes
-        if n <= _SMALL_MODEL or not slopes:
-            cells = ((i, j) for i in range(n) for j in range(n))
-            matrix = vector(value(slopes[c]) if c in slopes else 0.0 for c in cells).reshape(n, n)
+        if n <= _SMALL_MODEL:
+            cells = (slopes.get((i, j), ZERO) for i in range(n) for j in range(n))
+            matrix = _rows(map(value, cells), y).reshape(n, *y.shape)
+        elif not slopes:
+            matrix = jnp.zeros((n, *y.shape))
         else:
             rows, columns = map(jnp.array, zip(*slopes, strict=True))
-            matrix = jnp.zeros((n, n)).at[rows, columns].set(vector(map(value, slopes.values())))
+            entries = _rows(map(value, slopes.values()), y)
+            matrix = jnp.zeros((n, *y.shape)).at[rows, columns].set(entries)
         # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
         return jnp.where(jnp.isfinite(matrix), matrix, 0.0)
 
@@ -85,6 +90,10 @@ class System:
         value = self.at(y, p, time=time)
         left, right = (vector(value(test.args[k]) for test in self.comparisons) for k in (0, 1))
         return left, right
+
+
+def _rows(items: Iterable[Any], y: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.broadcast_to(item, y.shape[1:]) for item in items])
 
 
 def vector(items: Iterable[Any], dtype: Any = float) -> jax.Array:

@@ -1,0 +1,183 @@
+"""`equilibria`: the fixed points of the limit, and their stability."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from jaxsim.errors import whole_number
+from jaxsim.limit import roots
+from jaxsim.limit.drift import Field
+from jaxsim.model import limits
+from jaxsim.model.describe import as_html
+from jaxsim.model.model import Model
+
+CAVEAT = "A numerical search may miss equilibria; more starts search harder."
+_MAX_FACES = 512
+_FEW_SPECIES = 6  # with more, where the ODE comes to rest is worth having as a start
+_SAME = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """A fixed point of the ODE.
+
+    Attributes:
+        counts: By species.
+        eigenvalues: Of the Jacobian, largest real part first. Conserved sums add none.
+        stable: Whether every eigenvalue has a negative real part.
+        stable_in_subspace: The same, while the absent species stay absent.
+        invaders: The absent species that would grow from a trace.
+        isolated: False if the Jacobian is singular there, as on a line of equilibria.
+    """
+
+    counts: dict[str, float]
+    eigenvalues: np.ndarray
+    stable: bool
+    stable_in_subspace: bool
+    invaders: tuple[str, ...]
+    isolated: bool
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{species} {count:.6g}" for species, count in self.counts.items())
+        return f"<Equilibrium, {self.stability}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        return as_html({"equilibrium": Equilibria([self]).rows()})
+
+    @property
+    def stability(self) -> str:
+        """The two flags in words."""
+        if self.stable:
+            return "stable"
+        return "stable in its subspace" if self.stable_in_subspace else "not stable"
+
+
+class Equilibria(tuple[Equilibrium, ...]):
+    """The equilibria that were found: stable ones first, then those with more species."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One row of a table for each. Headings with a space cannot be a species' name."""
+        return [
+            point.counts
+            | {
+                "linear stability": point.stability,
+                "largest real part": float(point.eigenvalues[0].real)
+                if point.eigenvalues.size
+                else None,
+                "invaded by": ", ".join(point.invaders),
+            }
+            for point in self
+        ]
+
+    def __repr__(self) -> str:
+        lines = "".join(f"\n  {point!r}" for point in self)
+        return f"<{len(self)} equilibria; a numerical search may miss some{lines}>"
+
+    def _repr_html_(self) -> str:
+        return f"{as_html({'equilibria': self.rows()})}<p>{CAVEAT}</p>"
+
+
+def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
+    """Search for the non-negative fixed points of the ODE, including those on the boundary.
+
+    Newton's method runs from `starts` scattered states for each set of species that can exist
+    without the rest. A numerical search may miss some fixed points. Sums that the model conserves
+    keep their initial values.
+    """
+    starts = whole_number("starts", starts, high=100_000)
+    n = len(model.species)
+    limits.fits_in_memory("the search", 80 * starts * n * n, "use fewer starts")
+    warn_of_interventions(model)
+    field = Field(model)
+    moves = roots.directions(field, np.ones(n, bool))
+    laws = roots.conserved(moves)
+    totals = laws @ field.initial
+
+    guesses = [field.initial[None]]
+    if n > _FEW_SPECIES:
+        from jaxsim.limit.settle import settle
+
+        if (rest := settle(field, field.initial)) is not None:
+            guesses.append(rest[None])
+    guesses += (roots.scattered(field, face, starts) for face in _faces(field))
+    pool = np.concatenate(guesses)
+    parts = np.array_split(pool, 1 + len(pool) * n * n // 1_000_000)
+    candidates = np.concatenate([roots.newton(field, part, laws, totals) for part in parts])
+
+    found: list[Equilibrium] = []
+    while len(candidates):
+        y = candidates[0]
+        point = _classify(field, y, moves)
+        same = np.all(np.abs(candidates - y) <= _SAME * y, axis=1)
+        if not point.isolated:
+            on_face = np.flatnonzero(np.all((candidates > 0) == (y > 0), axis=1))
+            same[on_face] |= [not _classify(field, c, moves).isolated for c in candidates[on_face]]
+        found.append(point)
+        candidates = candidates[~same]
+    if not all(point.isolated for point in found):
+        warnings.warn(
+            "some equilibria may be part of a line or surface of them; one point is listed for "
+            "each set of species, with isolated false",
+            stacklevel=2,
+        )
+
+    def rank(point: Equilibrium) -> tuple[Any, ...]:
+        counts = list(point.counts.values())
+        return not point.stable, counts.count(0), [count == 0 for count in counts], counts
+
+    return Equilibria(sorted(found, key=rank))
+
+
+def warn_of_interventions(model: Model) -> None:
+    if model.interventions:
+        warnings.warn(
+            "[[events]] play no part in an equilibrium; parameters keep their starting values",
+            stacklevel=3,
+        )
+
+
+def _faces(field: Field) -> list[np.ndarray]:
+    """The sets of species that do not always make others, built up one species at a time."""
+
+    def closed(face: np.ndarray) -> np.ndarray:
+        while True:
+            made = (field.rates(roots.scattered(field, face, 32)) > 0).all(axis=0)
+            if not (made & ~face).any():
+                return face
+            face = face | made
+
+    single = np.eye(len(field.initial), dtype=bool)
+    faces = [closed(~single.any(axis=0))]
+    known = {faces[0].tobytes()}
+    for face in faces:
+        for larger in (closed(face | one) for one in single[~face]):
+            if larger.tobytes() not in known:
+                known.add(larger.tobytes())
+                faces.append(larger)
+            if len(faces) > _MAX_FACES:
+                warnings.warn(
+                    f"over {_MAX_FACES} sets of species can exist on their own; only the smallest "
+                    "and the full set were searched, so boundary equilibria are probably missing",
+                    stacklevel=3,
+                )
+                return [*faces, single.any(axis=0), *map(closed, ~single)]
+    return faces
+
+
+def _classify(field: Field, y: np.ndarray, moves: np.ndarray) -> Equilibrium:
+    jacobian, zero, absent = field.jacobian(y), roots.neutral(field, y), y == 0
+    eigenvalues = roots.spectrum(jacobian, moves)
+    within = moves @ null_space(moves[absent]) if absent.any() and moves.size else moves
+    inner = roots.spectrum(jacobian, within)
+    grows = roots.growing(jacobian[np.ix_(absent, absent)].T, zero)
+    return Equilibrium(
+        counts=field.named(y),
+        eigenvalues=eigenvalues,
+        stable=bool(np.all(eigenvalues.real < -zero)),
+        stable_in_subspace=bool(np.all(inner.real < -zero)),
+        invaders=tuple(np.array(field.model.species)[absent][grows].tolist()),
+        isolated=bool(np.all(np.abs(inner) > zero)),
+    )

@@ -1,0 +1,174 @@
+"""`invasion`: whether a rare mutant grows among residents at equilibrium (section 4.1)."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsim.errors import InputError, SimulationError, unknown
+from jaxsim.limit import roots
+from jaxsim.limit.branching import branching
+from jaxsim.limit.drift import Field
+from jaxsim.limit.equilibria import Equilibrium, warn_of_interventions
+from jaxsim.limit.mutation import without_mutation
+from jaxsim.model.describe import Tables, as_html
+from jaxsim.model.model import Model
+
+_NEAR = 5e-3  # how far, relatively, given counts may be from the equilibrium that they stand for
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Invasion:
+    """A rare mutant as a branching process. Rates are per unit time.
+
+    Attributes:
+        resident: The counts at the resident equilibrium, by species.
+        phenotypes: The mutant's species, in the order of the matrix.
+        matrix: A. Entry (i, j) is the rate at which phenotype i gives phenotype j.
+        fitness: The leading eigenvalue of A. The mutant can invade if it is positive.
+        apparent_fitness: The diagonal of A: each phenotype's growth if nothing switched back.
+        extinction: The probability that the line of one cell dies out, by its phenotype.
+        composition: The limiting shares of the phenotypes, from one founder of each.
+        composition_from: The same from a single founder, by its phenotype. These differ only if
+            A is reducible.
+    """
+
+    resident: dict[str, float]
+    phenotypes: tuple[str, ...]
+    matrix: np.ndarray
+    fitness: float
+    apparent_fitness: dict[str, float]
+    extinction: dict[str, float]
+    composition: dict[str, float]
+    composition_from: dict[str, dict[str, float]]
+
+    def tables(self) -> Tables:
+        """The result as rows of plain values, by heading."""
+        return {
+            "resident equilibrium": [
+                {"species": species, "count": count}
+                for species, count in self.resident.items()
+                if species not in self.phenotypes
+            ],
+            f"invasion fitness {self.fitness:.6g}": [
+                {
+                    "phenotype": cell,
+                    "apparent fitness": self.apparent_fitness[cell],
+                    "extinction": self.extinction[cell],
+                    "composition": self.composition[cell],
+                }
+                for cell in self.phenotypes
+            ],
+            "matrix A": [
+                {"from \\ to": cell, **dict(zip(self.phenotypes, row, strict=True))}
+                for cell, row in zip(self.phenotypes, self.matrix.tolist(), strict=True)
+            ],
+        }
+
+    def __repr__(self) -> str:
+        lost = ", ".join(f"{cell} {q:.6g}" for cell, q in self.extinction.items())
+        return f"<Invasion with fitness {self.fitness:.6g}; extinction from {lost}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self.tables())
+
+
+def invasion(
+    model: Model,
+    *,
+    mutant: str | Iterable[str],
+    resident: Equilibrium | Mapping[str, float] | None = None,
+) -> Invasion:
+    """Analyse a rare mutant against residents at equilibrium, in the limit of rare mutations.
+
+    Args:
+        mutant: A genotype, or the names of the species that make up the mutant.
+        resident: An equilibrium without the mutant, or its counts to three digits. By default it is
+            the one that the ODE reaches from the model's initial counts, less the mutant.
+    """
+    mask = _mutant_mask(model, mutant)
+    warn_of_interventions(model)
+    field = without_mutation(model)
+    rest = _reached(field, mask) if resident is None else _given(field, mask, resident)
+    process = branching(field, rest, mask)
+    cells = tuple(np.array(model.species)[mask].tolist())
+
+    def named(numbers: np.ndarray) -> dict[str, float]:
+        return dict(zip(cells, numbers.tolist(), strict=True))
+
+    shares = np.array([process.composition(founder) for founder in np.eye(len(cells))])
+    if np.ptp(shares, axis=0).max() > 1e-6:
+        warnings.warn(
+            "not every phenotype can switch to every other, and the composition depends on the "
+            "first mutant; composition_from gives it for each",
+            stacklevel=2,
+        )
+    return Invasion(
+        resident=field.named(rest),
+        phenotypes=cells,
+        matrix=process.matrix,
+        fitness=process.fitness,
+        apparent_fitness=named(np.diag(process.matrix)),
+        extinction=named(1 - process.survival()),
+        composition=named(process.composition(np.ones(len(cells)))),
+        composition_from=dict(zip(cells, map(named, shares), strict=True)),
+    )
+
+
+def _mutant_mask(model: Model, mutant: str | Iterable[str]) -> np.ndarray:
+    genotypes = dict.fromkeys(model.genotypes.values())
+    if isinstance(mutant, str) and mutant in genotypes:
+        return np.array([model.genotypes.get(species) == mutant for species in model.species])
+    names = (
+        list(mutant) if isinstance(mutant, Iterable) and not isinstance(mutant, str) else [mutant]
+    )
+    if not names:
+        raise InputError("mutant is empty; name a genotype or one or more species")
+    for species in names:
+        if species not in model.species:
+            raise unknown("genotype or species", species, genotypes | dict.fromkeys(model.species))
+    return np.isin(model.species, names)
+
+
+def _reached(field: Field, mutant: np.ndarray) -> np.ndarray:
+    from jaxsim.limit.settle import settle
+
+    rest = settle(field, field.initial * ~mutant)
+    if rest is None:
+        raise SimulationError(
+            "without the mutant, the ODE reaches no stable equilibrium from the initial counts; "
+            "change those, or name one of the model's equilibria as the resident"
+        )
+    if rest[mutant].any():
+        raise InputError(
+            f"the residents make {field.model.species[(rest * mutant).argmax()]}, so it is not "
+            "rare among them; count whatever makes it as part of the mutant"
+        )
+    return rest
+
+
+def _given(
+    field: Field, mutant: np.ndarray, resident: Equilibrium | Mapping[str, float]
+) -> np.ndarray:
+    species = field.model.species
+    counts = resident.counts if isinstance(resident, Equilibrium) else resident
+    try:
+        y = np.array([counts.get(name, 0) for name in species], float)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError("resident must be an equilibrium, or counts by species") from None
+    for name, count in zip(species, y, strict=True):
+        if not 0 <= count < np.inf:
+            raise InputError(f"resident {name} is {count}; give a finite count, zero or more")
+    if strangers := counts.keys() - set(species):
+        raise unknown("species", min(strangers), species)
+    if y[mutant].any():
+        name = species[(y * mutant).argmax()]
+        raise InputError(f"the resident holds the mutant {name}; give an equilibrium without it")
+    laws = roots.conserved(roots.directions(field, y > 0))
+    for rest in roots.newton(field, y[None], laws, laws @ y):
+        if np.all(np.abs(rest - y) <= _NEAR * y):
+            return rest
+        near = ", ".join(f"{name} = {n:.6g}" for name, n in field.named(rest).items() if n)
+        raise InputError(f"the resident counts are not an equilibrium; one is {near}")
+    raise InputError("the resident counts are not an equilibrium; take one from `equilibria`")

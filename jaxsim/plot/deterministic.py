@@ -1,0 +1,164 @@
+"""Figures of the large-population limit and of the evolution theory."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+
+from jaxsim.errors import InputError, whole_number
+from jaxsim.limit.equilibria import Equilibria, equilibria
+from jaxsim.limit.mutation import mutating_cells, mutation_curve
+from jaxsim.model.model import Model
+from jaxsim.plot import style
+
+if TYPE_CHECKING:
+    from jaxsim.studies.evolve import Evolution
+
+_LABELS = {"counts": "count", "densities": "density (count / K)"}
+_DECADES = 3  # a solution that spans more gets a log scale
+_MARKERS = {"stable": "black", "stable in its subspace": "#bbbbbb", "not stable": "white"}
+
+
+def _amounts(solved: xarray.Dataset) -> xarray.DataArray:
+    """The counts or densities of a solution, as (time, set, species)."""
+    for variable in _LABELS:
+        if isinstance(solved, xarray.Dataset) and variable in solved and "time" in solved.dims:
+            amounts = solved[variable]
+            amounts = amounts if "set" in amounts.dims else amounts.expand_dims("set")
+            return amounts.transpose("time", "set", "species")
+    raise InputError("give a result of jaxsim.solve")
+
+
+def _spans_decades(amounts: np.ndarray) -> bool:
+    """Whether a linear scale would hide a small species, or a dip, along the first axis."""
+    peaks = amounts.max(axis=0)
+    if (amounts < 0).any() or not peaks.any():
+        return False
+    dips = np.where(amounts > 0, amounts, np.inf)[len(amounts) // 20 :].min(axis=0)
+    return bool(np.any((peaks > 0) & (dips < peaks.max() * 10.0**-_DECADES)))
+
+
+def solution(
+    solved: xarray.Dataset,
+    *,
+    species: str | Iterable[str] | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A result of `solve` against time, with one line for each species and parameter set.
+
+    By default the scale is logarithmic if the amounts span over three decades.
+    """
+    amounts = _amounts(solved)
+    columns = amounts.species.values.tolist()
+    names = style.chosen("species", species, columns)
+    ax = style.axes(ax)
+    if log is None:
+        log = _spans_decades(amounts.sel(species=names).values)
+    for name in names:
+        lines = amounts.sel(species=name).values
+        drawn = ax.plot(
+            amounts.time,
+            np.where(lines > 0, lines, np.nan) if log else lines,
+            alpha=max(0.1, lines.shape[1] ** -0.3),
+            **style.line(columns.index(name)),
+        )
+        drawn[0].set_label(style.literal(name) + ("" if lines.any() else " (absent)"))
+    if log:
+        ax.set_yscale("log")
+        if amounts.name == "counts" and ax.get_ylim()[0] < 1 < ax.get_ylim()[1]:
+            ax.axhline(1, color=style.GREY, linewidth=0.8, linestyle=":", label="one individual")
+    ax.set_xlabel(style.time_label(solved.attrs.get("time_unit", "")))
+    ax.set_ylabel(_LABELS[str(amounts.name)])
+    style.legend(ax)
+    return ax
+
+
+def phase_plane(
+    model: Model,
+    x: str,
+    y: str,
+    *,
+    solved: xarray.Dataset | None = None,
+    points: Equilibria | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The ODE's path and the equilibria, projected on two species.
+
+    `solved` and `points` are results of `solve` and `equilibria`, computed if not given. Pass a
+    batch as `solved` to draw several paths. A model with no end time gets no path.
+    """
+    style.chosen("species", [x, y], model.species)
+    points = equilibria(model) if points is None else points
+    if solved is None and "t_end" in model.values:
+        from jaxsim.limit.solve import solve
+
+        solved = solve(model, save_every=model.t_end / 2000)
+    ax = style.axes(ax)
+    variable, scale = "counts", 1.0
+    if solved is not None:
+        amounts = _amounts(solved)
+        variable = str(amounts.name)
+        scale = model.values["K"] if variable == "densities" else 1.0
+        path = [amounts.sel(species=name).values for name in (x, y)]
+        ax.plot(*path, color=style.colour(0), linewidth=1.2)[0].set_label("ODE")
+        ax.plot(path[0][0], path[1][0], "s", color=style.colour(0), markersize=4, label="start")
+    # Where projections coincide, the more stable point is drawn larger and behind.
+    for rank, (stability, fill) in enumerate(_MARKERS.items()):
+        spots = [(p.counts[x], p.counts[y]) for p in points if p.stability == stability]
+        if spots:
+            look: dict[str, Any] = {"markerfacecolor": fill, "markersize": 9 - 1.5 * rank}
+            ax.plot(*np.transpose(spots) / scale, "ko", label=stability, **look)
+    ax.set_xlabel(f"{style.literal(x)}, {_LABELS[variable]}")
+    ax.set_ylabel(f"{style.literal(y)}, {_LABELS[variable]}")
+    style.legend(ax)
+    return ax
+
+
+def evolution(result: "Evolution", *, replicate: int = 0, ax: Axes | None = None) -> Axes:
+    """One replicate of `evolve`: the count of each species at each equilibrium in turn."""
+    last = result.data.sizes["replicate"] - 1
+    walk = result.data.isel(replicate=whole_number("replicate", replicate, 0, last))
+    walk = walk.isel(step=np.isfinite(walk.time.values))
+    times, ending = walk.time.values, walk.ending.item()
+    end = result.model.values.get("t_end", np.inf)
+    if ending != "t_end" and times[-1] > 0:
+        end = min(end, times[-1] * (1.3 if ending in ("uninvadable", "extinct") else 1.05))
+    ax = style.axes(ax)
+    edges = [*times, end if np.isfinite(end) else 1]
+    for index, name in enumerate(result.model.species):
+        counts = walk.counts.values[:, index]
+        if np.nanmax(counts) > 0:
+            label = style.literal(name)
+            ax.stairs(counts, edges, baseline=None, linewidth=1.6, label=label, **style.line(index))
+    for time in times[1:]:
+        ax.axvline(time, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0)
+    ax.set_xlabel(style.time_label(result.model.time_unit))
+    ax.set_ylabel("count at equilibrium")
+    ax.set_title(f"replicate {replicate}, ending: {ending.replace('_', ' ')}", fontsize="medium")
+    if ax.get_legend_handles_labels()[0]:
+        style.legend(ax)
+    return ax
+
+
+def mutation_rate(
+    model: Model, *, cells: str | Iterable[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The total mutation rate of each mutating cell type, on its own, against its count.
+
+    Birth-reducing competition makes this a parabola. A dot marks the cell type's equilibrium.
+    """
+    names = style.chosen("mutating cell", cells, mutating_cells(model))
+    ax = style.axes(ax)
+    for cell in names:
+        curve, look = mutation_curve(model, cell), style.line(model.species.index(cell))
+        ax.plot(curve.counts, curve.rates, label=style.literal(cell), **look)
+        if curve.equilibrium:
+            label = f"{style.literal(cell)} at equilibrium"
+            ax.plot(*curve.equilibrium, "o", color=look["color"], label=label)
+    ax.set_xlabel("count")
+    ax.set_ylabel(f"mutations per {style.literal(model.time_unit) or 'unit time'}")
+    style.legend(ax)
+    return ax
