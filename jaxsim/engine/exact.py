@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,18 +14,30 @@ from jaxsim.engine.state import State
 from jaxsim.engine.watch import verdict
 
 
-def step(
-    program: Program, state: State, constants: Sequence[Any], noise: Noise
-) -> tuple[State, Any, Any]:
-    """The state after the next event, whether that may be taken, and the reason if not.
+class Event(NamedTuple):
+    """The next event, whether it may be taken, and the reason if not."""
 
-    An event beyond a save time is not taken, and is proposed again from the same numbers once the
-    state is saved. That is why the save grid does not change the path.
-    """
+    reached: Sequence[Any]  # its channel; see `jumps.pick`
+    t: Any
+    ok: Any
+    reason: Any
+
+
+def next_event(program: Program, state: State, constants: Sequence[Any], noise: Noise) -> Event:
+    """An event beyond a save time is not taken, and is proposed again from the same numbers once
+    the state is saved. That is why the save grid does not change the path."""
     value = program.evaluator(state, constants)
     sums = list(accumulate(map(value, program.rates)))
     total = jnp.abs(sums[-1] if sums else 0.0)  # a total of -0.0 must wait for +inf
     t = state.t + noise.wait.astype(np.float64) / total
-    x = jumps.apply(program, value, state.x, jumps.pick(program, sums, noise.pick))
-    proposal = state._replace(x=x, t=t, counter=state.counter + np.uint32(1))
-    return proposal, *verdict(program, state, value, total, t <= state.stop, x)
+    reached = jumps.pick(sums, noise.pick)
+    x = jumps.apply(program, value, state.x, reached) if program.drainable else ()
+    return Event(reached, t, *verdict(program, state, value, total, t <= state.stop, x))
+
+
+def fire(
+    program: Program, state: State, constants: Sequence[Any], event: Event
+) -> tuple[State, Any, Any]:
+    """The state after the event, whether that may be taken, and the reason if not."""
+    x = jumps.apply(program, program.evaluator(state, constants), state.x, event.reached)
+    return state._replace(x=x, t=event.t, counter=state.counter + np.uint32(1)), *event[2:]

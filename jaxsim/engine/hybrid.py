@@ -81,7 +81,6 @@ def step(
     span = jnp.where(fires, jnp.minimum(2 * wait / (h0 + root), tau), tau)
     share = span / tau
     sums = list(accumulate(a * (1 - share) + b * share for a, b in zip(first, last, strict=True)))
-    words = [jnp.where(fires, word, 0) for word in jumps.pick(program, sums, noise.pick)]
 
     early = sample(leaping(span / 2 * rate for rate in start), 0, noise.bits)
     middle = moved(state.x, early)
@@ -90,7 +89,7 @@ def step(
     landed = moved(middle, late)
     leaps = sum([*early, *late], jnp.float64(0))
 
-    x = jumps.apply(program, value, landed, words)
+    x = choose(fires, jumps.apply(program, value, landed, jumps.pick(sums, noise.pick)), landed)
     taken = state._replace(
         x=x,
         t=jnp.where(span >= remaining, state.stop, jnp.minimum(state.t + span, state.stop)),

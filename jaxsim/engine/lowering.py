@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 SCALARS = {"f8": "double", "f4": "float", "i8": "i64", "u8": "i64", "i4": "i32", "u4": "i32"}
 SCALARS["b1"] = "i1"
 _OUTLINE_OVER = 100  # a jitted function of more equations is compiled once and called
-_BLOCK = 400  # LLVM's time grows faster than the length of a basic block
+_BLOCK = 1200  # LLVM's time grows faster than the length of a basic block
 
 
 class UnsupportedError(Exception):
@@ -139,7 +139,7 @@ class Function:
 
     @contextmanager
     def loop(self, start: Sequence[Value]) -> Iterator[list[Value]]:
-        """Yield the loop's values. The body leaves by a branch, and puts their successors in place."""
+        """Yield the loop's values, for the body to replace by their successors."""
         before, head = self.block, self.fresh("loop")
         self.fall_into(head)
         position = len(self.lines)

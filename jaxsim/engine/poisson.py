@@ -112,6 +112,6 @@ def _normal_fit() -> list[float]:
         centred = math.sqrt(1 - product)
         return -NormalDist().inv_cdf(product / (2 * (1 + centred))) / centred
 
-    fit = chebyshev.chebinterpolate(np.vectorize(ratio), 23)
+    fit = chebyshev.chebinterpolate(np.vectorize(ratio), 27)
     # Rounding removes last-bit differences between machines.
     return chebyshev.cheb2poly(fit.round(11)).tolist()

@@ -156,7 +156,6 @@ RULES: dict[str, Rule] = {
     "shift_right_logical": _shift("lshr"),
     "shift_right_arithmetic": _shift("ashr"),
     "integer_pow": _integer_pow,
-    "square": lambda f, _, a: _integer_pow(f, {"y": 2}, a),
     "select_n": _select_n,
     "convert_element_type": _convert,
     "bitcast_convert_type": lambda f, params, a: f.cast("bitcast", a, kind_of(params["new_dtype"])),

@@ -124,10 +124,10 @@ class _Hoister:
             return node
         return name(f"#{self.constants.setdefault(node, len(self.constants))}")
 
-    def factors(self, propensity: Expr) -> list[Expr]:
+    def factors(self, channel: Channel) -> list[Expr]:
         """The moving factors of a propensity in a fixed order, then one constant factor."""
         moving, constant = [], []
-        stack = [ex.substitute(propensity, self.followers)]
+        stack = [ex.substitute(channel.propensity, self.followers)]
         while stack:
             node = stack.pop()
             if self.is_constant(node):
@@ -137,7 +137,7 @@ class _Hoister:
             elif node.op == "/" and self.is_constant(node.args[1]):
                 stack += [node.args[0], call("/", ex.ONE, node.args[1])]
             else:
-                moving.append(node)
+                moving.append(node if channel.safe else _snapped(node))
         moving.sort(key=lambda node: (node.op != "name", node.value or ""))
         return [self(factor) for factor in (*moving, ex.product(constant))]
 
@@ -148,6 +148,18 @@ class _Hoister:
         if isinstance(part, Intervention):
             changes["assignments"] = tuple((target, self(new)) for target, new in part.assignments)
         return replace(part, name="", **changes)
+
+
+def _snapped(factor: Expr) -> Expr:
+    """A difference that is zero but for rounding, as zero.
+
+    `0.3 - 0.1 * X` is -6e-17 at X = 3, and so is `1 - 0.1 * X` at X = 10 once XLA has fused the
+    multiplication. Neither is a negative rate.
+    """
+    if factor.op != "+" or all(term.op != "neg" for term in factor.args):
+        return factor
+    noise = call("*", call("max", *(call("abs", term) for term in factor.args)), number(2.0**-51))
+    return call("if", call("<", call("abs", factor), noise), ex.ZERO, factor)
 
 
 def just_before(time: Expr) -> Expr:
@@ -179,9 +191,10 @@ def program_of(model: Model) -> Program:
     hoist = _Hoister(model)
     row = {species: i for i, species in enumerate(model.species)}
     merged: dict[Jump, list[Expr]] = {}
-    signed, drainable = [], set()
+    signed: list[Expr] = []
+    drainable: set[int] = set()
     for channel in model.channels:
-        factors = hoist.factors(channel.propensity)
+        factors = hoist.factors(channel)
         # Nested pairs let channels share their leading products.
         propensity = ex.product([ex.product(factors[:-1]), factors[-1]])
         jump = tuple((row[s], hoist(step)) for s, step in sorted(channel.jump, key=lambda j: j[0]))

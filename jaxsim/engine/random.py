@@ -48,8 +48,8 @@ class Noise(NamedTuple):
     bits: Bits  # the key for any further draws of this step
 
 
-def draw(key: Bits, counter: Bits) -> Noise:
-    high, low = bits = threefry(key, counter)
+def as_noise(bits: Bits) -> Noise:
+    high, low = bits
     odd = lax.convert_element_type(((low >> np.uint32(8)) | np.uint32(1)).astype(np.int32), "f4")
     wait = -log(odd, scale=-24)
     return Noise(wait, uniform(high, (low << np.uint32(23)) | np.uint32(1 << 22)), bits)

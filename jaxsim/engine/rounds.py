@@ -17,7 +17,7 @@ from jax import lax
 from jaxsim.engine import exact, hybrid
 from jaxsim.engine.poisson import poisson
 from jaxsim.engine.program import Program
-from jaxsim.engine.random import Bits, Noise, draw
+from jaxsim.engine.random import Bits, as_noise, threefry
 from jaxsim.engine.settle import settle
 from jaxsim.engine.state import RUN, RUNNING, State, choose
 
@@ -31,11 +31,29 @@ def _sample(means: Sequence[Any], first: int, key: Bits) -> list[Any]:
     return list(jax.vmap(poisson, (0, 0, None))(jnp.stack(means), streams, key))
 
 
+def _computed_once(event: exact.Event) -> exact.Event:
+    """The same event, by way of one number and its square root.
+
+    XLA repeats cheap work in the kernel of every array that needs it, so each species would sum
+    all the propensities again. It does not repeat a square root, nor what leads to one.
+    """
+    channels = len(event.reached) + 1
+    square = jnp.float64((channels - 1) ** 2)
+    for j in reversed(range(channels - 1)):
+        square = jnp.where(event.reached[j], float(j * j), square)
+    refusal = ((channels + event.reason) ** 2).astype(float)
+    code = jnp.sqrt(jnp.where(event.ok, square, refusal)).astype(np.int32)
+    reached = [code <= j for j in range(channels - 1)]
+    return exact.Event(reached, event.t, code < channels, code - channels)
+
+
 def _masked_step(
-    program: Program, method: str, state: State, constants: Sequence[Any], noise: Noise
+    program: Program, method: str, state: State, constants: Sequence[Any], bits: Any
 ) -> State:
+    noise = as_noise(((bits >> np.uint64(32)).astype(np.uint32), bits.astype(np.uint32)))
     if method == "exact":
-        proposal, ok, reason = exact.step(program, state, constants, noise)
+        event = _computed_once(exact.next_event(program, state, constants, noise))
+        proposal, ok, reason = exact.fire(program, state, constants, event)
     else:
         proposal, ok, reason = hybrid.step(program, state, constants, noise, _sample)
     running = state.reason == RUN
@@ -47,9 +65,10 @@ def _block(program: Program, method: str, state: State, constants: Sequence[Any]
     # A lane takes every step of the block until it is refused one, and then none, so the numbers
     # for the whole block can be drawn at once.
     counters = state.counter + jnp.arange(BLOCK[method], dtype=np.uint32)[:, None]
-    noise = draw(state.key, (counters, state.epoch))
+    high, low = (word.astype(np.uint64) for word in threefry(state.key, (counters, state.epoch)))
+    bits = (high << np.uint64(32)) | low  # one array, so one kernel
     step = jax.vmap(partial(_masked_step, program, method))
-    return lax.scan(lambda s, n: (step(s, constants, n), None), state, noise)[0]
+    return lax.scan(lambda s, n: (step(s, constants, n), None), state, bits)[0]
 
 
 def run_rounds(

@@ -12,7 +12,7 @@ from jaxsim.engine import exact, hybrid, native, simd_loop
 from jaxsim.engine.job import POLL_SECONDS, Job, Watch
 from jaxsim.engine.poisson import poisson
 from jaxsim.engine.program import Program
-from jaxsim.engine.random import Bits, draw
+from jaxsim.engine.random import Bits, Noise, as_noise, threefry
 from jaxsim.engine.settle import settle
 from jaxsim.engine.state import State
 
@@ -24,22 +24,24 @@ def _sample(means: Sequence[Any], first: int, key: Bits) -> list[Any]:
     return [_poisson(mean, np.uint32(first + j), key) for j, mean in enumerate(means)]
 
 
-def lanes_for(program: Program, target: native.Target) -> int:
-    import os
-
-    return int(os.environ.get("LANES", 16))
+def lanes_for(program: Program, method: str) -> int:
+    """More lanes hide the latency of a step, until its values no longer fit in the registers."""
+    channels = len(program.rates)
+    return 16 if method == "hybrid" else 32 if channels <= 4 else 16 if channels <= 14 else 8
 
 
 def module_text(program: Program, method: str, lanes: int) -> str:
-    def step(state: State, constants: Sequence[Any]) -> tuple[State, Any, Any]:
-        noise = draw(state.key, (state.counter, state.epoch))
+    def step(state: State, constants: Sequence[Any], noise: Noise) -> tuple[State, Any, Any]:
         if method == "exact":
-            return exact.step(program, state, constants, noise)
+            event = exact.next_event(program, state, constants, noise)
+            return exact.fire(program, state, constants, event)
         return hybrid.step(program, state, constants, noise, _sample)
 
     example = (program.blank, [np.float64(0)] * len(program.constants))
+    key = program.blank.key
     return simd_loop.loop_module(
-        jax.make_jaxpr(step)(*example),
+        jax.make_jaxpr(lambda *words: as_noise(threefry(*words)))(key, key),
+        jax.make_jaxpr(step)(*example, Noise(np.float32(0), np.float64(0), key)),
         jax.make_jaxpr(lambda *args: settle(program, *args))(*example),
         program.blank,
         len(program.constants),
@@ -52,7 +54,7 @@ class SimdKernel:
 
     def __init__(self, program: Program, method: str, target: native.Target | None = None) -> None:
         target = target or native.host()
-        self.lanes = lanes_for(program, target)
+        self.lanes = lanes_for(program, method)
         self.slots = simd_loop.workspace_slots(program.blank, len(program.constants))
         address, self._code = native.load(module_text(program, method, self.lanes), target, "run")
         self._run = _RUN(address)

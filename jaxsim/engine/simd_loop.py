@@ -19,6 +19,7 @@ from jaxsim.engine.state import RUN, RUNNING, State, column_numbers
 
 # Places in the int64 array that the threads share, a cache line apart.
 NEXT, ENDED, CANCEL, SHARED_SIZE = 0, 16, 32, 48
+_AHEAD = 4  # turns
 _SIGNATURE = (
     "void @run(ptr noalias %work, ptr %shared, ptr %rows, ptr %points, ptr %constants, "
     "ptr %times, ptr %counts, i64 %size, i64 %saves)"
@@ -30,10 +31,11 @@ def workspace_slots(blank: State, constants: int) -> int:
     return len(jax.tree.leaves(blank)) + constants + 2
 
 
-def loop_module(step: Any, settle: Any, blank: State, constants: int, lanes: int) -> str:
-    """`step` and `settle` are closed jaxprs of (state, constants)."""
+def loop_module(draw: Any, step: Any, settle: Any, blank: State, constants: int, lanes: int) -> str:
+    """Closed jaxprs: `draw` of (key, counter), `step` of (state, constants, noise), and `settle`
+    of (state, constants)."""
     module = Module(lanes, RULES)
-    _Loop(module, blank, constants).build(step, settle)
+    _Loop(module, blank, constants).build(draw, step, settle)
     return str(module)
 
 
@@ -48,8 +50,11 @@ class _Loop(Function):
         self.saved_columns = len(blank.x) + len(blank.observed)
         self.mask = f"i{self.lanes}"
 
-    def build(self, step: Any, settle: Any) -> None:
+    def build(self, draw: Any, step: Any, settle: Any) -> None:
         self.line(f"%live = alloca {self.mask}")
+        self.line("%turn = alloca i64")
+        for k in range(len(draw.out_avals)):
+            self.line(f"%noise{k} = alloca <{_AHEAD * self.lanes} x i64>, align 64")
         self.line(f"%vacant = alloca {self.mask}")
         self.line(f"store {self.mask} 0, ptr %live")
         self.line(f"store {self.mask} -1, ptr %vacant")
@@ -59,7 +64,7 @@ class _Loop(Function):
         self.unless(self.some(self.live()), "exit")
         self.fall_into("settle")
         self.settle(settle)
-        self.steps(step)
+        self.steps(draw, step)
         self.begin("exit")
         self.line("ret void")
 
@@ -119,15 +124,48 @@ class _Loop(Function):
         self.unless(self.let(f"icmp eq {self.mask} {ended}, 0"), "refill")
         self.unless(self.let(f"icmp eq {self.mask} {waiting}, 0"), "settle")
 
-    def steps(self, step: Any) -> None:
+    def noise(self, draw: Any, inputs: Sequence[Lazy]) -> list[Lazy]:
+        """This turn's random numbers, from a buffer that is filled for several turns at once.
+
+        One draw is a long chain of dependent instructions. Several together keep the core busy.
+        """
+        lanes, ready, column = self.lanes, self.fresh("b"), self.column
+        turn = self.let("load i64, ptr %turn")
+        following = self.let(f"add i64 {turn}, {lanes}")
+        self.line(f"store i64 {self.let(f'urem i64 {following}, {_AHEAD * lanes}')}, ptr %turn")
+        self.unless(self.let(f"icmp eq i64 {turn}, 0"), ready)
+        self.unless(self.may_go_on(), "exit")
+        wide = range(_AHEAD * lanes)
+        order = f"<{len(wide)} x i32> <{', '.join(f'i32 {i % lanes}' for i in wide)}>"
+        words = []
+        for slot in (*column.key, column.counter, column.epoch):
+            word = inputs[slot]
+            vector = self.typed(word if isinstance(word, Value) else word())
+            words.append(Value(self.let(f"shufflevector {vector}, {vector}, {order}"), "u4"))
+        self.lanes = len(wide)
+        ahead = Value(f"<{', '.join(f'i32 {i // lanes}' for i in wide)}>", "u4")
+        words[2] = self.binary("add", words[2], ahead)
+        drawn = self.lower(draw, words)
+        for k, value in enumerate(drawn):
+            self.line(f"store {self.typed(value)}, ptr %noise{k}, align 64")
+        self.lanes = lanes
+        self.fall_into(ready)
+
+        def load(k: int, kind: str) -> Value:
+            address = self.let(f"getelementptr {SCALARS[kind]}, ptr %noise{k}, i64 {turn}")
+            return Value(self.let(f"load {self.type(kind)}, ptr {address}, align 16"), kind)
+
+        return [partial(load, k, value.kind) for k, value in enumerate(drawn)]
+
+    def steps(self, draw: Any, step: Any) -> None:
         slots, live = self.changed(step), self.live()
+        self.line("store i64 0, ptr %turn")
         with self.loop([self.load(slot) for slot in slots]) as carried:
             current = list(carried)
-            self.unless(self.may_go_on(), "exit")
             inputs = self.inputs()
             for slot, value in zip(slots, current, strict=True):
                 inputs[slot] = value
-            *state, ok, reason = self.lower(step, inputs)
+            *state, ok, reason = self.lower(step, inputs + self.noise(draw, inputs))
             carried[:] = [state[slot] for slot in slots]
             blocked = self.let(f"xor {self.mask} {self.bitmask(ok)}, -1")
             blocked = self.let(f"and {self.mask} {blocked}, {live}")

@@ -68,5 +68,5 @@ def from_columns(columns: Any, like: State) -> State:
 
 def column_numbers(like: State) -> State:
     """Where each field stands in a table."""
-    structure = jax.tree.structure(like)
-    return jax.tree.unflatten(structure, range(structure.num_leaves))
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, range(len(leaves)))

@@ -1,0 +1,159 @@
+"""Outcomes, interventions and saves: what happens, and in which order."""
+
+import numpy as np
+import pytest
+
+import jaxsim
+from tests.engine.checks import ENGINES, assert_mean, cause_of_failure, final, network
+
+every_engine = pytest.mark.parametrize("engine", ENGINES)
+
+
+def still(events, t_end=10, save_every=1, x=0, **rest):
+    """The saved path of X in a model where only interventions happen."""
+    model = network(t_end, {"X": x}, {}, events=events, **rest)
+    data = jaxsim.simulate(model, replicates=1, seed=0, save_every=save_every).data
+    return data.counts.values[0, :, -1].tolist()
+
+
+@every_engine
+def test_a_dose_after_extinction_is_given(engine):
+    model = network(6, {"X": 0}, {"X ->": "X"}, events=[{"at": 5, "add": {"X": 10}}])
+    data = jaxsim.simulate(model, replicates=20_000, seed=0, times=[4.9, 5, 6], **engine).data
+    assert (data.counts[:, :2, 0] == [0, 10]).all()
+    assert_mean(data.counts[:, 2, 0], 10 / np.e)
+
+
+@every_engine
+def test_a_trigger_fires_once_per_crossing(engine):
+    model = network(
+        50,
+        {"A": 100},
+        {"A ->": "A"},
+        parameters={"n": 0, "wanted": 1},
+        events=[{"when": "A <= 10", "set": {"A": 50, "n": "n + 1"}}],
+        outcomes={"fired": {"when": "n >= wanted"}},
+    )
+    first, next_one = (sum(1 / k for k in range(11, top + 1)) for top in (100, 50))
+    for wanted in (1, 3):
+        values = {"wanted": wanted}
+        data = jaxsim.simulate(model.with_values(values), replicates=5000, seed=0, **engine).data
+        assert (data.final == 50).all()
+        assert (data.events == 90 + 40 * (wanted - 1)).all()
+        assert_mean(data.outcome_time, first + (wanted - 1) * next_one)
+
+
+def test_interventions_at_the_start_at_the_end_and_together():
+    events = [
+        {"at": 0, "add": {"X": 1}},
+        {"at": 1, "add": {"X": 2}},
+        {"at": 1, "set": {"X": "10 * X"}},
+        {"at": 3, "add": {"X": 5}},
+        {"at": 3.5, "add": {"X": 100}},
+    ]
+    assert still(events, t_end=3) == [1, 30, 30, 35]
+
+
+def test_repeats_meet_the_grid_despite_rounding():
+    events = [{"at": 0.1, "every": 0.1, "until": 0.7, "add": {"X": 1}}]
+    assert still(events, t_end=0.9, save_every=0.1) == [0, 1, 2, 3, 4, 5, 6, 7, 7, 7]
+    events = [{"at": 0.1, "every": 0.1, "add": {"X": 1}}]
+    assert still(events, t_end=0.3, save_every=0.1) == [0, 1, 2, 3]
+
+
+def test_windows_that_touch_restore_the_first_value():
+    events = [{"at": 1, "duration": 2, "set": {"k": 1}}, {"at": 3, "duration": 1, "set": {"k": 2}}]
+    shown = {"parameters": {"k": 7}, "observables": {"level": "k"}}
+    assert still(events, t_end=5, **shown) == [7, 1, 1, 2, 7, 7]
+
+
+@pytest.mark.parametrize("method", ["exact", "hybrid"])
+def test_a_window_changes_a_rate_that_is_tied_to_it(method):
+    model = network(
+        4,
+        {"X": 0},
+        {"-> X": "rate"},
+        parameters={"k": 1, "rate": "10 * k"},
+        events=[{"at": 1, "duration": 0.5, "set": {"k": 9}}],
+    )
+    assert_mean(final(model, 20_000, method=method), 35 + 45)
+
+
+def test_triggers_at_the_start_on_time_and_once():
+    assert still([{"when": "X == 0", "add": {"X": 1}}], t_end=1) == [1, 1]
+    assert still([{"when": "X == 0", "at_start": False, "add": {"X": 1}}], t_end=1) == [0, 0]
+    assert still([{"when": "time > 2", "add": {"X": 1}}], t_end=4) == [0, 0, 1, 1, 1]
+    refill = {"at": 1, "every": 1, "add": {"X": 1}}
+    assert still([refill, {"when": "X >= 2", "set": {"X": 0}}], t_end=5) == [0, 1, 0, 1, 0, 1]
+    once = {"when": "X >= 2", "once": True, "set": {"X": 0}}
+    assert still([refill, once], t_end=5) == [0, 1, 0, 1, 2, 3]
+
+
+def test_a_trigger_that_keeps_its_condition_true_fires_once():
+    assert still([{"when": "X >= 0", "add": {"X": 1}}], t_end=2) == [1, 1, 1]
+
+
+@every_engine
+def test_an_endless_cascade_is_a_failure(engine):
+    events = [{"when": "X == 0", "set": {"X": 1}}, {"when": "X == 1", "set": {"X": 0}}]
+    assert "triggers fired each other" in cause_of_failure(
+        network(1, {"X": 0}, {}, events=events), **engine
+    )
+
+
+def test_an_intervention_may_not_make_a_count_or_a_rate_negative():
+    model = network(2, {"X": 3}, {}, events=[{"name": "surgery", "at": 1, "add": {"X": -5}}])
+    assert "'surgery' would take X below zero" in cause_of_failure(model)
+    model = jaxsim.Model(
+        K=1,
+        t_end=2,
+        parameters={"b": 1},
+        cells={"x": {"birth": "b"}},
+        events=[{"at": 1, "set": {"b": -1}}],
+    )
+    assert "'event1' would take b" in cause_of_failure(model)
+
+
+def run(outcomes, x=3, events=(), **options):
+    model = network(100, {"X": x}, {"X ->": "X"}, outcomes=outcomes, events=list(events))
+    return jaxsim.simulate(model, replicates=50, seed=0, **options).data
+
+
+def test_the_first_listed_outcome_wins_a_tie():
+    data = run({"a": {"when": "X <= 1"}, "b": {"when": "X == 1"}})
+    assert (data.outcome == "a").all()
+    assert (data.final == 1).all()
+
+
+def test_after_arms_an_outcome():
+    data = run({"never": {"after": "X <= 1", "when": "X >= 2"}, "end": {"at_end": "X == 0"}})
+    assert (data.outcome == "end").all()
+    assert (data.outcome_time == 100).all()
+    assert (run({"never": {"when": "X > 3"}}).outcome == "undecided").all()
+
+
+def test_a_dose_at_time_zero_comes_before_the_outcomes():
+    outcomes = {"gone": {"when": "X == 0"}}
+    data = run(outcomes, x=0, times=[0, 1])
+    assert (data.end_time == 0).all()
+    assert (data.counts[:, 0] == 0).all()
+    assert data.counts[:, 1].isnull().all()
+    assert (run(outcomes, x=0, events=[{"at": 0, "add": {"X": 4}}]).events == 4).all()
+
+
+def test_an_outcome_comes_before_a_trigger():
+    data = run({"gone": {"when": "X == 0"}}, events=[{"when": "X == 0", "add": {"X": 9}}])
+    assert (data.final == 0).all()
+
+
+@pytest.mark.parametrize("backend", ["simd", "xla"])
+def test_counts_are_nan_after_a_stop_unless_told_to_run_on(backend):
+    outcomes = {"low": {"when": "X <= 1"}, "gone": {"when": "X == 0"}}
+    stopped, ran_on = (
+        run(outcomes, save_every=0.5, stop=s, backend=backend) for s in (True, False)
+    )
+    assert (stopped.counts.isnull() == (stopped.end_time < stopped.time)).all()
+    assert (ran_on.outcome == "low").all()
+    assert np.array_equal(ran_on.outcome_time, stopped.end_time)
+    assert (ran_on.end_time == 100).all()
+    assert (ran_on.counts[:, -1] == 0).all()

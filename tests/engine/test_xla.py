@@ -1,0 +1,90 @@
+"""All of the GPU path that a CPU can check."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsim
+from jaxsim.engine import xla
+from jaxsim.engine.program import program_of
+
+
+def lowered_for_cuda(method):
+    model = jaxsim.load("melanoma-adaptive-dosing")
+    program, lanes = program_of(model), 1024
+    shapes = [
+        (len(jax.tree.leaves(program.blank)), lanes),
+        (len(program.constants), lanes),
+        (12,),
+        (lanes, 10, len(model.columns)),
+        (),
+    ]
+    with jax.enable_x64():
+        arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+        traced = xla.launch_function(program, method).trace(*arguments, np.int32(0))
+        return traced.lower(lowering_platforms=("cuda",)).compiler_ir("stablehlo")
+
+
+@pytest.mark.parametrize("method", ["exact", "hybrid"])
+def test_the_cuda_program(method):
+    module = lowered_for_cuda(method)
+    functions = {f.sym_name.value: f for f in module.body.operations}
+    found = set()  # (operation, how many loops it is inside)
+
+    def walk(operation, depth):
+        name = operation.operation.name
+        found.add((name.removeprefix("stablehlo."), depth))
+        if name == "func.call":
+            walk(functions[operation.attributes["callee"].value], depth)
+        for region in operation.regions:
+            for block in region:
+                for inner in block.operations:
+                    walk(inner, depth + (name == "stablehlo.while"))
+
+    walk(functions["main"], 0)
+    names = {name for name, _ in found}
+    assert not names & {"custom_call", "send", "recv", "infeed", "outfeed"}  # no host callback
+    assert {depth for name, depth in found if name in ("scatter", "gather")} == {1}
+    assert ("divide", 2) in found  # the steps are in the inner loop
+    loops = {depth for name, depth in found if name == "while"}
+    assert loops == ({0, 1} if method == "exact" else {0, 1, 2})  # the last is Poisson's
+
+
+def test_pools_fit_the_devices_memory():
+    assert xla.pool_widths("gpu", 80e9, 2000) == (2**10, 2**14, 2**18)
+    assert xla.pool_widths("gpu", 8e9, 10**6) == (1024,)
+    assert xla.pool_widths("gpu", 8e9, 10**5)[-1] * 10**5 <= 2e9
+    assert xla.pool_widths("gpu", 8e9, 10**10) == (1,)
+
+
+def test_compaction_over_several_devices():
+    """A child process, as the number of devices is fixed when JAX starts."""
+    script = """
+        import jax, jaxsim, numpy as np
+        from jaxsim.engine import driver, xla
+
+        xla.pool_widths = lambda *_: (8, 64)
+        reactions = [{"equation": "X -> 2 X", "rate": "b * X"}, {"equation": "X ->", "rate": "X"}]
+        model = jaxsim.Model(t_end=9, parameters={"b": 1}, species={"X": 2}, reactions=reactions,
+                             outcomes={"gone": {"when": "X == 0"}})
+        batches = []
+        for backend in ("simd", "xla"):
+            engine = driver.Engine(model, driver.Options(backend=backend))
+            points, numbers = engine.points({"b": [0.5, 1.3]}), np.arange(3000)
+            batches.append(engine.run(0, numbers, points, numbers % 2, np.arange(9.0)))
+        assert np.array_equal(batches[0].counts, batches[1].counts, equal_nan=True)
+        assert np.array_equal(batches[0].events, batches[1].events)
+        used = driver.kernel_for(engine.program, "exact", "xla")._compiled
+        assert {device for device, _ in used} == set(jax.devices()) and len(jax.devices()) == 3
+        assert {shape[0] for _, shape in used} == {8, 64}
+        assert not jax.config.jax_enable_x64
+    """
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
