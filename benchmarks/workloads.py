@@ -1,0 +1,96 @@
+"""The models that every solver runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import jaxsim
+from jaxsim.model.model import Model
+
+
+@dataclass(frozen=True)
+class Workload:
+    build: Callable[[], Model]
+    target: float  # the least ratio of one simd thread to rebop that we aim for
+    saves: int = 0
+    peer_t_end: float | None = None  # peers cannot stop on an outcome
+    needs_float64: bool = False  # float32 time is too coarse for its waiting times
+
+    def times(self, t_end: float) -> np.ndarray | None:
+        return np.linspace(0, t_end, self.saves + 1)[1:] if self.saves else None
+
+
+def _network(t_end: float, species: dict[str, int], rates: dict[str, float]) -> Model:
+    reactions = [{"equation": equation, "mass_action": k} for equation, k in rates.items()]
+    return Model(t_end=t_end, species=species, reactions=reactions)
+
+
+def sir() -> Model:
+    return _network(250, {"S": 999, "I": 1, "R": 0}, {"S + I -> 2 I": 1e-4, "I -> R": 0.01})
+
+
+def vilar() -> Model:
+    """The circadian oscillator of Vilar, Kueh, Barkai and Leibler (2002)."""
+    rates = {
+        "Da + A -> Dpa": 1,
+        "Dr + A -> Dpr": 1,
+        "Dpa -> Da + A": 50,
+        "Dpr -> Dr + A": 100,
+        "Da -> Da + Ma": 50,
+        "Dr -> Dr + Mr": 0.01,
+        "Dpa -> Dpa + Ma": 500,
+        "Dpr -> Dpr + Mr": 50,
+        "Ma -> Ma + A": 50,
+        "Mr -> Mr + R": 5,
+        "A + R -> C": 2,
+        "C -> R": 1,
+        "Ma ->": 10,
+        "Mr ->": 0.5,
+        "A ->": 1,
+        "R ->": 0.2,
+    }
+    species = dict.fromkeys(["Dpa", "Dpr", "Ma", "Mr", "A", "R", "C"], 0)
+    return _network(200, {"Da": 1, "Dr": 1, **species}, rates)
+
+
+def large_tumour(*, all_compete: bool) -> Model:
+    """A chain of 25 genotypes with 2 phenotypes each, under one type of T-cell."""
+    rng = np.random.default_rng(0)
+    names = [(f"x{g}", f"y{g}") for g in range(25)]
+    everyone = [cell for pair in names for cell in pair]
+    cells = {}
+    for g, pair in enumerate(names):
+        for cell, other in (pair, pair[::-1]):
+            rivals, strength = (everyone, 0.02) if all_compete else (pair, 0.5)
+            cells[cell] = {
+                "genotype": f"g{g}",
+                "initial": 0.1,
+                "birth": 2 + 0.02 * g,
+                "death": 1,
+                "competition": {rival: strength * rng.uniform(4, 12) for rival in rivals},
+                "switch": {other: 0.3},
+            }
+            if names[g + 1 :]:
+                cells[cell]["mutation"] = {"probability": 1e-3, "to": {names[g + 1][0]: 1}}
+    targets = [pair[0] for pair in names]
+    t_cell = {
+        "initial": 0.05,
+        "death": 1,
+        "kill": dict.fromkeys(targets, 2),
+        "proliferation": dict.fromkeys(targets, 0.4),
+    }
+    return Model(K=200, t_end=3, cells=cells, t_cells={"z": t_cell})
+
+
+WORKLOADS = {
+    "qualitative-two-tcells": Workload(lambda: jaxsim.load("qualitative-two-tcells"), 20),
+    "the same, 200 saves": Workload(lambda: jaxsim.load("qualitative-two-tcells"), 15, saves=200),
+    "melanoma-one-tcell": Workload(
+        lambda: jaxsim.load("melanoma-one-tcell"), 20, peer_t_end=80, needs_float64=True
+    ),
+    "SIR": Workload(sir, 10),
+    "Vilar": Workload(vilar, 10, needs_float64=True),
+    "25 genotypes, all compete": Workload(lambda: large_tumour(all_compete=True), 3),
+    "25 genotypes, kin compete": Workload(lambda: large_tumour(all_compete=False), 3),
+}
