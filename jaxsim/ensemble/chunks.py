@@ -8,7 +8,7 @@ import heapq
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -75,6 +75,16 @@ class Chunk(NamedTuple):
     hopeless: bool  # the replicates that ended all spent their budget; the rest are abandoned
 
 
+@dataclass
+class _Queue:
+    """Ranges of rows, each from its first to just past its last."""
+
+    todo: list[tuple[int, int]]  # a heap
+    running: dict[Future[Any], tuple[int, int]] = field(default_factory=dict)
+    ready: dict[int, tuple[int, Chunk]] = field(default_factory=dict)
+    hopeless: set[int] = field(default_factory=set)  # points
+
+
 class _TooLongError(Exception):
     pass
 
@@ -101,11 +111,12 @@ def prepare(model: Model, options: Options) -> tuple[str, int, float]:
 
 def _points(engine: Engine, work: Work) -> Points:
     """NumPy rounds the powers of arrays and of scalars differently, and a run made alone has
-    scalars. So where a constant has a power, the points are worked out one at a time."""
+    scalars. So where a constant has a power, each point is worked out as that run would."""
     definitions = (quantity.definition for quantity in work.model.quantities.values())
     if all(node.op != "^" for node in nodes(*definitions, *engine.program.constants)):
         return engine.points(work.values)
-    each = [engine.points({p: v[k] for p, v in work.values.items()}) for k in range(work.points)]
+    rows = ({path: v[k] for path, v in work.values.items()} for k in range(work.points))
+    each = [Engine(work.model.with_values(row), work.options).points() for row in rows]
     values = {path: np.concatenate([one.values[path] for one in each]) for path in each[0].values}
     return Points(values, np.concatenate([one.constants for one in each]))
 
@@ -180,53 +191,72 @@ class Runner:
         """
         # All workers use the back end of the first, so that rounding does not depend on which.
         work = replace(work, options=replace(work.options, backend=self.backend))
-        todo, each, local = [(start, stop)], len(work.numbers), self.workers.local
-        running: dict[Future[Any], tuple[int, int]] = {}
-        ready: dict[int, tuple[int, Chunk]] = {}
-        hopeless: set[int] = set()
-        clock = time.perf_counter()
+        each, local, clock = len(work.numbers), self.workers.local, time.perf_counter()
+        queue = _Queue([(start, stop)])
         try:
             while start < stop:
-                while todo and len(running) < (1 if local else 2 * self.workers.slots):
-                    ahead = sum(last - first for first, (last, _) in ready.items())
-                    if todo[0][0] > start and ahead * work.row_bytes > _AHEAD_BYTES:
-                        break
-                    first, end = heapq.heappop(todo)
-                    last = self._cut(work, first, end)
-                    if last < end:
-                        heapq.heappush(todo, (last, end))
-                    future = self.workers.submit(
-                        run_chunk,
-                        work.part(first, last),
-                        first % each == 0,
-                        CHUNK_SECONDS * 1.5 if last - first > self._least else np.inf,
-                        (lambda done, first=first: report(first + done)) if local else None,
-                        first // each in hopeless,
-                    )
-                    running[future] = first, last
-                for future in wait(running, 1.0, FIRST_COMPLETED).done:
-                    first, last = running.pop(future)
-                    if (chunk := self.workers.result(future)) is None:
-                        heapq.heappush(todo, (first, last))
-                        self._size = self._least
-                        continue
-                    ready[first] = last, chunk
-                    self._learn(last - first, chunk)
-                    if chunk.hopeless:
-                        hopeless.add(first // each)
-                while start in ready:
-                    first, (start, chunk) = start, ready.pop(start)
-                    if first % each and first // each in hopeless and not chunk.hopeless:
+                self._hand_out(work, queue, start, report)
+                for future in wait(queue.running, 1.0, FIRST_COMPLETED).done:
+                    if future in queue.running:
+                        self._take_in(work, queue, future)
+                while start in queue.ready:
+                    first, (start, chunk) = start, queue.ready.pop(start)
+                    if first // each in queue.hopeless and not chunk.hopeless:
                         chunk = run_chunk(work.part(first, start), abandon=True) or chunk
                     compiling = chunk.seconds["compile"] if local else 0.0
-                    self.seconds["compile"] += compiling
                     before, clock = clock, time.perf_counter()
+                    self.seconds["compile"] += compiling
                     self.seconds["run"] += clock - before - compiling
                     yield chunk.batch, not chunk.hopeless
                     report(start)
         finally:
-            for future in running:
+            for future in queue.running:
                 future.cancel()
+
+    def _hand_out(self, work: Work, queue: _Queue, due: int, report: Report) -> None:
+        """Keep every worker busy. `due` is the first row that has not been passed on."""
+        each, local = len(work.numbers), self.workers.local
+
+        def submit(first: int, last: int) -> None:
+            future = self.workers.submit(
+                run_chunk,
+                work.part(first, last),
+                first % each == 0,
+                CHUNK_SECONDS * 1.5 if last - first > self._least else np.inf,
+                (lambda done: report(first + done)) if local else None,
+                first // each in queue.hopeless,
+            )
+            queue.running[future] = first, last
+
+        # Later chunks are not kept until the one that is due arrives, so a worker that is slow or
+        # has hung does not get to hold it up.
+        late = [rows for rows in queue.running.values() if rows[0] == due]
+        if len(late) == 1 and len(queue.ready) > 3 * self.workers.slots:
+            submit(*late[0])
+        ahead = sum(last - first for first, (last, _) in queue.ready.items()) * work.row_bytes
+        while queue.todo and len(queue.running) < (1 if local else 2 * self.workers.slots):
+            if queue.todo[0][0] > due and ahead > _AHEAD_BYTES:
+                break
+            first, end = heapq.heappop(queue.todo)
+            if (last := self._cut(work, first, end)) < end:
+                heapq.heappush(queue.todo, (last, end))
+            submit(first, last)
+
+    def _take_in(self, work: Work, queue: _Queue, future: Future[Any]) -> None:
+        first, last = rows = queue.running.pop(future)
+        for twin in [other for other, same in queue.running.items() if same == rows]:
+            twin.cancel()
+            del queue.running[twin]
+        if (chunk := self.workers.result(future)) is None:
+            heapq.heappush(queue.todo, rows)
+            self._size = self._least
+            return
+        queue.ready[first] = last, chunk
+        if chunk.hopeless:
+            queue.hopeless.add(first // len(work.numbers))
+        else:
+            fitting = (last - first) * CHUNK_SECONDS / max(chunk.seconds["run"], 1e-6)
+            self._size = int(min(fitting, _GROWTH * max(last - first, self._size)))
 
     def _cut(self, work: Work, first: int, end: int) -> int:
         """Where the chunk that begins at `first` ends."""
@@ -238,8 +268,3 @@ class Runner:
             return first + whole * each
         left = each - first % each
         return min(end, first + -(-left // -(-left // size)))  # equal parts, and no small rest
-
-    def _learn(self, rows: int, chunk: Chunk) -> None:
-        if not chunk.hopeless:
-            fitting = rows * CHUNK_SECONDS / max(chunk.seconds["run"], 1e-6)
-            self._size = int(max(self._least, min(fitting, _GROWTH * max(rows, self._size))))

@@ -43,9 +43,11 @@ def enough(precision: float, probability: float = 0.5) -> int:
     it. With the default, that is for any estimate at all."""
 
     def suffices(total: int) -> bool:
-        # The margin peaks a little below one half.
+        # The margin peaks within √total counts below one half. The factor allows for a peak
+        # that lies between the counts tried.
         top = min(math.ceil(probability * total), total // 2)
-        return margin(np.arange(max(0, top - 8), top + 1), total) <= precision
+        counts = np.linspace(max(0, top - math.isqrt(total) - 2), top, 32).round()
+        return margin(counts, total) <= precision * (1 - 0.01 / total)
 
     sizes = range(1, math.ceil(2 / precision**2) + 8)
     size = sizes[bisect.bisect_left(sizes, True, key=suffices)]

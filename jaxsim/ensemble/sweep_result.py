@@ -240,7 +240,7 @@ class Sweep:
 
     def _shown_outcomes(self) -> Sequence[str]:
         """The model's own, and undecided and failed if they occur."""
-        seen, own = self._flat("count").any(axis=0), len(self.model.outcomes)
+        seen, own = self._flat("count").sum(axis=0), len(self.model.outcomes)
         return [name for k, name in enumerate(outcome_names(self.model)) if k < own or seen[k]]
 
     def _title(self) -> str:

@@ -60,7 +60,9 @@ def sweep(
     order, joined = np.argsort(x), form != "listed" and paths == [path]
     for k, (name, row) in enumerate(rows.items()):
         p, low, high = (column[order] for column in row)
-        look = outcome_line(result.model, name) | ({} if joined else {"linestyle": "none"})
+        look: dict[str, Any] = outcome_line(result.model, name) | (
+            {} if joined else {"linestyle": "none"}
+        )
         shift = 0.5 * ((k + 0.5) / len(rows) - 0.5) if form == "listed" else 0
         look |= {"marker": "o", "markersize": 3.5, "elinewidth": 0.8, "label": style.literal(name)}
         ax.errorbar(x[order] + shift, p, [p - low, high - p], **look)

@@ -109,7 +109,7 @@ def rare(
 
     estimates = met.sum(axis=1)
     if not estimates.any():
-        top = f"got no higher than a score of {levels[-1]:g}" if levels else "found no level"
+        top = f"found no level above {levels[-1]:g}" if levels else "found no level"
         raise SimulationError(
             f"no replicate met {' or '.join(names)}, and splitting {top}; choose a score that "
             "rises in small steps towards the outcome, or raise --replicates (replicates=)"

@@ -137,14 +137,14 @@ class Splitter:
             met[live, k] = weight * stage.hit.reshape(-1, size).mean(axis=1)
             if report:
                 report(k + 1)
-            if not len(going := np.flatnonzero(passed.any(axis=1))):
+            if not len(going := np.flatnonzero(passed.any(axis=1)).tolist()):
                 break
             rows = [
                 i * size + self._clones(np.flatnonzero(passed[i]), runs[live[i]], k + 1)
                 for i in going
             ]
             live = live[going]
-            key = self._keys([runs[i] for i in live], k + 1)
+            key = self._keys([runs[i] for i in live.tolist()], k + 1)
             state = _take(stage.state, np.concatenate(rows))._replace(key=key)
         return reached, met
 
@@ -168,9 +168,9 @@ class Splitter:
             elif share(stage) > 0.85 * (hits + len(state.t)) / size:
                 step *= 2
             enough = share(stage) <= _MOST
-            state, hits = _take(stage.state, stage.passed), hits + np.count_nonzero(stage.hit)
+            state, hits = _take(stage.state, stage.passed), hits + int(stage.hit.sum())
             if enough or len(state.t) <= hits:
-                return state, int(hits), step
+                return state, hits, step
 
     def _scores(self, state: State) -> np.ndarray:
         return state.observed[self._score]
