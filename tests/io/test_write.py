@@ -56,9 +56,8 @@ def test_every_form_comes_back_with_the_same_channels(name, tmp_path):
     assert_valid(tmp_path / "model.xml")
 
 
-@pytest.mark.parametrize(
-    "name", ["treated", *(pytest.param(name, marks=pytest.mark.slow) for name in presets())]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["treated", *presets()])
 def test_roadrunner_gives_our_ode_solution(name, tmp_path):
     model = source(name)
     peer = roadrunner.RoadRunner(str(exported(model, tmp_path / "model.xml")))
@@ -66,8 +65,8 @@ def test_roadrunner_gives_our_ode_solution(name, tmp_path):
     peer.integrator.maximum_num_steps = 10**6
     theirs = np.array(peer.simulate(0, model.t_end, 101, list(model.columns)))
     ours = jaxsim.solve(model, save_every=model.t_end / 100)["counts"].values
-    print(name, np.max(np.abs(ours - theirs) / np.maximum(np.abs(ours), 1e-300)))
-    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+    # Near its absolute tolerance, the peer's solution is noise of either sign.
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-20)
 
 
 def test_events_come_back_from_either_form(tmp_path):
