@@ -11,6 +11,7 @@ from diffrax import RESULTS
 from jaxsim.limit.rosenbrock import SMALLEST
 
 _INSTANT = 1e-14  # a step this short, relative to the time elapsed, cannot be shortened
+_FADING = 1e30 * SMALLEST  # a count that drops to zero from under this did so by underflow
 _SHARP = 1e-13  # the relative precision of a crossing, in time or in the compared values
 
 
@@ -18,6 +19,7 @@ class Pace(NamedTuple):
     step: jax.Array  # the step that the error alone would allow
     steps_left: jax.Array
     crossed_by: jax.Array  # a time by which a threshold is known to be crossed, or infinity
+    lost: jax.Array  # by species, as in State
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -71,7 +73,7 @@ class Controller(diffrax.AbstractStepSizeController):
 
         # Relative accuracy is out of reach at a kink and where a count hits zero in finite time.
         # The shortest step passes those, provided that it moves nothing far.
-        shortest = _INSTANT * t0 + 1e-40 * self.span
+        shortest = _INSTANT * t0 + 1e-300
         is_shortest = h <= 2 * shortest
         slight = jnp.max(jnp.abs(y1 - y0)) <= self.tolerance * jnp.maximum(self.size, jnp.max(y0))
         accurate = (error <= 1) | (is_shortest & slight)
@@ -95,7 +97,8 @@ class Controller(diffrax.AbstractStepSizeController):
         result = RESULTS.where(is_shortest & ~accurate, RESULTS.dt_min_reached, result)
         result = RESULTS.where(pace.steps_left <= 0, RESULTS.max_steps_reached, result)
         start = jnp.where(keep, t1, t0)
-        pace = Pace(step, pace.steps_left - 1, crossed_by)
+        lost = (y1 == 0) & (pace.lost | ((y0 > 0) & (y0 < _FADING)))
+        pace = Pace(step, pace.steps_left - 1, crossed_by, jnp.where(keep, lost, pace.lost))
         return keep, start, start + allowed, False, pace, result
 
     def _crossing(self, y0: jax.Array, y1: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:

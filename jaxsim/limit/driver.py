@@ -12,7 +12,7 @@ from diffrax import RESULTS
 
 from jaxsim.limit.control import Controller, Pace, side
 from jaxsim.limit.interventions import intervene, next_stop, now
-from jaxsim.limit.rosenbrock import Rosenbrock
+from jaxsim.limit.rosenbrock import SMALLEST, Rosenbrock
 from jaxsim.limit.state import State, Status
 from jaxsim.limit.system import System, vector
 
@@ -38,6 +38,8 @@ def start(system: System, y: np.ndarray, p: np.ndarray, max_steps: int) -> State
         step=each(0, float),
         steps_left=each(max_steps, np.int64),
         status=each(Status.OK, np.int64),
+        lost=np.zeros(y.shape, bool),
+        missed=np.zeros(y.shape, bool),
         firings=each([0] * len(system.interventions), np.int64),
         was_true=each([not i.at_start for i in system.interventions if i.when], bool),
         sides=each([0] * len(system.comparisons), float),
@@ -59,17 +61,20 @@ def _stretch(system: System, state: State, stop: jax.Array, tolerance: jax.Array
         return system.compared(y, p, now(state.t))
 
     def horizon(y: jax.Array, p: jax.Array) -> jax.Array:
-        """A little over the time to the nearest threshold, so that no step crosses it twice."""
+        """Most of the time to the nearest threshold, so that no step crosses it twice."""
         if not system.comparisons:
             return jnp.array(jnp.inf)
         gap, speed = jax.jvp(lambda y: jnp.subtract(*compared(y, p)), (y,), (system.rates(y, p),))
         reach = jnp.min(jnp.where(gap / speed < 0, -gap / speed, jnp.inf))
-        return jnp.maximum(1.01 * reach, 1e-6 * stop)
+        return jnp.maximum(0.9 * reach, 1e-6 * stop)
 
     size = jnp.max(state.y)
-    pace = Pace(
-        jnp.where(state.step > 0, state.step, 1e-9 * span), state.steps_left, jnp.array(jnp.inf)
-    )
+    # In a step far longer than a population's doubling time, an L-stable method damps the growth
+    # and its error estimate alike. So steps start short, and lengthen under error control.
+    slopes = system.jacobian(state.y, state.p)
+    fresh = jnp.clip(0.01 / jnp.max(jnp.abs(slopes)), 1e-300, 1e-3 * span)
+    first = jnp.where(state.step > 0, state.step, fresh)
+    pace = Pace(first, state.steps_left, jnp.array(jnp.inf), state.lost)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, p: system.rates(y, p)),
         Rosenbrock(system.rates, system.jacobian),
@@ -89,11 +94,14 @@ def _stretch(system: System, state: State, stop: jax.Array, tolerance: jax.Array
     status = state.status
     for result, failure in _FAILURES:
         status = jnp.where(solution.result == result, failure, status)
-    elapsed, pace = solution.ts[0], solution.controller_state
+    elapsed, y, pace = solution.ts[0], solution.ys[0], solution.controller_state
+    growth = jnp.diagonal(system.jacobian(jnp.maximum(y, SMALLEST), state.p))
     t = jnp.where((elapsed < span) | (span == 0), state.t + elapsed, stop)
     return state._replace(
         t=jnp.maximum(t, 0),
-        y=solution.ys[0],
+        y=y,
+        lost=pace.lost,
+        missed=state.missed | (pace.lost & (growth > 0)),
         step=pace.step,
         steps_left=pace.steps_left,
         status=status,

@@ -1,5 +1,6 @@
 """`equilibria`: the fixed points of the limit, and their stability."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from jaxsim.model.model import Model
 CAVEAT = "A numerical search may miss equilibria; more starts search harder."
 _MAX_FACES = 512
 _FEW_SPECIES = 6  # with more, where the ODE comes to rest is worth having as a start
+_ROUNDS = 4
 _SAME = 1e-6
 
 
@@ -84,8 +86,8 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
     """Search for the non-negative fixed points of the ODE, including those on the boundary.
 
     Newton's method runs from `starts` scattered states for each set of species that can exist
-    without the rest. A numerical search may miss some fixed points. Sums that the model conserves
-    keep their initial values.
+    without the rest, and again around what it finds. A numerical search may miss some fixed points.
+    Sums that the model conserves keep their initial values.
     """
     starts = whole_number("starts", starts, high=100_000)
     n = len(model.species)
@@ -103,20 +105,15 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
         if (rest := settle(field, field.initial)) is not None:
             guesses.append(rest[None])
     guesses += (roots.scattered(field, face, starts) for face in _faces(field))
-    pool = np.concatenate(guesses)
-    parts = np.array_split(pool, 1 + len(pool) * n * n // 1_000_000)
-    candidates = np.concatenate([roots.newton(field, part, laws, totals) for part in parts])
-
     found: list[Equilibrium] = []
-    while len(candidates):
-        y = candidates[0]
-        point = _classify(field, y, moves)
-        same = np.all(np.abs(candidates - y) <= _SAME * y, axis=1)
-        if not point.isolated:
-            on_face = np.flatnonzero(np.all((candidates > 0) == (y > 0), axis=1))
-            same[on_face] |= [not _classify(field, c, moves).isolated for c in candidates[on_face]]
-        found.append(point)
-        candidates = candidates[~same]
+    pool = np.concatenate(guesses)
+    for _ in range(_ROUNDS):
+        known = len(found)
+        for part in np.array_split(pool, 1 + len(pool) * n * n // 1_000_000):
+            _collect(field, roots.newton(field, part, laws, totals), moves, found)
+        if len(found) == known:
+            break
+        pool = _nearby(found[known:], starts)
     if not all(point.isolated for point in found):
         warnings.warn(
             "some equilibria may be part of a line or surface of them; one point is listed for "
@@ -129,6 +126,29 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
         return not point.stable, counts.count(0), [count == 0 for count in counts], counts
 
     return Equilibria(sorted(found, key=rank))
+
+
+def _nearby(points: list[Equilibrium], starts: int) -> np.ndarray:
+    """Starts around known points. A saddle between two of them has only a narrow basin."""
+    centres = np.array([list(point.counts.values()) for point in points])
+    noise = np.random.default_rng(0).standard_normal((starts, *centres.shape))
+    spread = np.geomspace(0.1, 2, starts)[:, None, None]
+    return (centres * np.exp(spread * noise)).reshape(-1, centres.shape[1])
+
+
+def _collect(
+    field: Field, candidates: np.ndarray, moves: np.ndarray, found: list[Equilibrium]
+) -> None:
+    """Add the new candidates to `found`. Of those that are not isolated, each face keeps one."""
+    known = np.array([list(p.counts.values()) for p in found]).reshape(-1, len(moves))
+    for y in candidates:
+        if np.all(np.abs(known - y) <= _SAME * y, axis=1).any():
+            continue
+        point = _classify(field, y, moves)
+        on_face = itertools.compress(found, np.all((known > 0) == (y > 0), axis=1))
+        if point.isolated or all(other.isolated for other in on_face):
+            found.append(point)
+            known = np.vstack([known, y])
 
 
 def warn_of_interventions(model: Model) -> None:

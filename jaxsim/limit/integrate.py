@@ -27,6 +27,7 @@ class Trajectories:
     counts: np.ndarray
     failed: np.ndarray
     steps: np.ndarray
+    missed: np.ndarray  # (set, species): it underflowed to zero, and would have grown again
     reason: Callable[[int], str]  # where and why the set at this index failed
 
 
@@ -81,4 +82,4 @@ def integrate(
         return explain(model, own, State(*(field[index] for field in state)), max_steps)
 
     steps = max_steps + len(times) - state.steps_left
-    return Trajectories(counts, state.status != Status.OK, steps, reason)
+    return Trajectories(counts, state.status != Status.OK, steps, state.missed, reason)

@@ -64,7 +64,8 @@ def _fire(system: System, state: State, index: jax.Array) -> State:
     valid = allowed & jnp.all(jnp.isfinite(y) & (y >= 0))
     status = jnp.where(valid, state.status, Status.BAD_INTERVENTION)
     firings = state.firings + (jnp.arange(len(state.firings)) == index)
-    return state._replace(y=y, p=p, status=status, firings=firings, last=index.astype(int))
+    step, last = jnp.zeros_like(state.step), index.astype(int)
+    return state._replace(y=y, p=p, step=step, status=status, firings=firings, last=last)
 
 
 def _fire_timed(system: System, state: State) -> State:

@@ -134,18 +134,24 @@ def _mutant_mask(model: Model, mutant: str | Iterable[str]) -> np.ndarray:
 def _reached(field: Field, mutant: np.ndarray) -> np.ndarray:
     from jaxsim.limit.settle import settle
 
-    rest = settle(field, field.initial * ~mutant)
+    start = field.initial * ~mutant
+    _refuse_a_source(field, mutant, field.rates(start))
+    rest = settle(field, start)
     if rest is None:
         raise SimulationError(
             "without the mutant, the ODE reaches no stable equilibrium from the initial counts; "
             "change those, or name one of the model's equilibria as the resident"
         )
-    if rest[mutant].any():
-        raise InputError(
-            f"the residents make {field.model.species[(rest * mutant).argmax()]}, so it is not "
-            "rare among them; count whatever makes it as part of the mutant"
-        )
+    _refuse_a_source(field, mutant, rest)
     return rest
+
+
+def _refuse_a_source(field: Field, mutant: np.ndarray, made: np.ndarray) -> None:
+    for species in np.array(field.model.species)[mutant & (made > 0)]:
+        raise InputError(
+            f"{species} is made even when there is none, so it is not a rare mutant; set that "
+            "rate to 0, or count whatever makes it as part of the mutant"
+        )
 
 
 def _given(

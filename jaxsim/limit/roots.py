@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxsim.limit.drift import Field
 
-_ITERATIONS = 80
 _RESIDUAL = 1e-11  # of a species' turnover
 _NEUTRAL = 1e-11  # an eigenvalue this small, relative to the fastest rate, is zero
 _SINGULAR = 1e-12
@@ -60,14 +59,16 @@ def _turnover(field: Field, y: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     return gross + np.einsum("...ij,...j->...i", np.abs(jacobian), y)
 
 
-def newton(field: Field, starts: np.ndarray, laws: np.ndarray, totals: np.ndarray) -> np.ndarray:
+def newton(
+    field: Field, starts: np.ndarray, laws: np.ndarray, totals: np.ndarray, iterations: int = 80
+) -> np.ndarray:
     """The fixed points reached from starts (start, species), each on the face of its start.
 
     Newton's method is applied to growth rates per head, which takes away the roots on the face's
     own boundary, and to `laws @ y = totals`. Starts that do not converge give no row.
     """
     y, found = starts, [starts[:0]]
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         with np.errstate(all="ignore"):
             jacobian, rates, present = field.jacobian(y), field.rates(y), y > 0
             turnover = _turnover(field, y, jacobian)

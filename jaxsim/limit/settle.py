@@ -25,10 +25,13 @@ def settle(field: Field, counts: np.ndarray) -> np.ndarray | None:
     state = driver.start(system, np.array([counts], float), values, _MAX_STEPS)
     y = peak = state.y[0]
     time = 1 / (np.abs(np.diag(field.jacobian(y))).clip(max=1e9).max() or 1)
+    moves: dict[bytes, np.ndarray] = {}
     for _ in range(_DOUBLINGS):
         faces = {face.tobytes(): face for face in (y > _DYING * peak, y > 0)}
-        for face in faces.values():
-            if (rest := _rest_near(field, y * face, peak > 0)) is not None:
+        for key, face in faces.items():
+            if key not in moves:
+                moves[key] = roots.directions(field, face)
+            if (rest := _rest_near(field, y * face, moves[key], peak > 0)) is not None:
                 return rest
         state, _ = driver.advance(system, state, np.array([time]), _TOLERANCE)
         if state.status[0] != Status.OK:
@@ -38,11 +41,12 @@ def settle(field: Field, counts: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _rest_near(field: Field, y: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
+def _rest_near(
+    field: Field, y: np.ndarray, moves: np.ndarray, seen: np.ndarray
+) -> np.ndarray | None:
     """The equilibrium next to `y` on its face, if it attracts all the species in `seen`."""
-    moves = roots.directions(field, y > 0)
     laws = roots.conserved(moves)
-    for rest in roots.newton(field, y[None], laws, laws @ y):
+    for rest in roots.newton(field, y[None], laws, laws @ y, iterations=5):
         if np.all(np.abs(rest - y) <= _NEAR * y):
             jacobian, gone = field.jacobian(rest), np.eye(len(y))[:, seen & (y == 0)]
             rates = np.concatenate([roots.spectrum(jacobian, basis) for basis in (moves, gone)])

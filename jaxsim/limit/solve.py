@@ -8,7 +8,6 @@ import numpy as np
 import xarray
 
 from jaxsim.errors import InputError, SimulationError, unknown
-from jaxsim.limit.drift import Field
 from jaxsim.limit.integrate import MAX_STEPS, TOLERANCE, integrate
 from jaxsim.limit.rosenbrock import SMALLEST
 from jaxsim.model import limits
@@ -68,10 +67,14 @@ def solve(
         where = ", ".join(f"{path} = {column[first]:.6g}" for path, column in batch.items())
         which = f"{result.failed.sum()} of {sets} sets failed, first set {first} ({where}): "
         raise SimulationError((which if batch else "") + result.reason(first))
-    counts = result.counts[..., : len(model.species)]
-    _warn_of_underflow(model, batch, counts)
+    for species in np.array(model.species)[result.missed.any(axis=0)]:
+        warnings.warn(
+            f"{species} fell below {SMALLEST:g} and is 0 from there on, though any remnant of it "
+            "would have grown again",
+            stacklevel=2,
+        )
     if units == "density":
-        counts /= np.reshape(resolved["K"], (-1, 1, 1))
+        result.counts[..., : len(model.species)] /= np.reshape(resolved["K"], (-1, 1, 1))
 
     data = xarray.Dataset(
         {VARIABLES[units]: (("set", "time", "species"), result.counts)},
@@ -99,21 +102,3 @@ def _batch(values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
     if "t_end" in values:
         raise InputError("all sets share their save times, so t_end cannot vary; use t_end=")
     return dict(zip(values, columns, strict=True))
-
-
-def _warn_of_underflow(model: Model, batch: Mapping[str, np.ndarray], counts: np.ndarray) -> None:
-    """A population that fell below the range of floating point cannot come back, but should."""
-    lost = (counts == 0) & np.logical_or.accumulate(counts > 0, axis=1)
-    set_by_events = {target for i in model.interventions for target, _ in i.assignments}
-    lost[..., [species in set_by_events for species in model.species]] = False
-    for k in np.flatnonzero(lost.any(axis=(1, 2))):
-        field = Field(model, {path: column[k] for path, column in batch.items()})
-        for i in np.flatnonzero(lost[k].any(axis=0)):
-            slope = field.drift.slopes.get((i, i))
-            if slope and (field.evaluate([slope], counts[k, lost[k, :, i]]) > 0).any():
-                warnings.warn(
-                    f"{model.species[i]} fell below {SMALLEST:g} and is 0 from there on, though "
-                    "any remnant of it would grow again later",
-                    stacklevel=3,
-                )
-                return

@@ -20,9 +20,11 @@ class State(NamedTuple):
     t: Any
     y: Any  # counts, by species
     p: Any  # values, by path
-    step: Any
+    step: Any  # the next step, or 0 to choose it afresh
     steps_left: Any
     status: Any
+    lost: Any  # by species: it is zero because it fell out of the range of floating point
+    missed: Any  # by species: it was lost at a time when it would have grown
     # The rest serves interventions.
     firings: Any  # by intervention
     was_true: Any  # by trigger

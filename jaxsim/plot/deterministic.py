@@ -111,8 +111,8 @@ def phase_plane(
         if spots:
             look: dict[str, Any] = {"markerfacecolor": fill, "markersize": 9 - 1.5 * rank}
             ax.plot(*np.transpose(spots) / scale, "ko", label=stability, **look)
-    ax.set_xlabel(f"{style.literal(x)}, {_LABELS[variable]}")
-    ax.set_ylabel(f"{style.literal(y)}, {_LABELS[variable]}")
+    ax.set_xlabel(f"{style.literal(x)} {_LABELS[variable]}")
+    ax.set_ylabel(f"{style.literal(y)} {_LABELS[variable]}")
     style.legend(ax)
     return ax
 

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxsim
+from jaxsim import InputError, plot
+
+MELANOMA = jaxsim.load("melanoma-two-tcells")
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def lines(ax):
+    return {line.get_label(): line.get_xydata() for line in ax.lines}
+
+
+def test_a_solution_has_a_line_for_each_species_and_set(ax):
+    solved = jaxsim.solve(MELANOMA, values={"zx.initial": [0.02, 0.2], "zy.initial": 0})
+    assert plot.solution(solved, species=["x", "zy"], ax=ax) is ax
+    assert lines(ax)["x"][:, 1] == pytest.approx(solved.counts[0, :, 0].values)
+    assert "zy (absent)" in lines(ax)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("time (day)", "count", "log")
+    with pytest.raises(InputError, match="unknown species"):
+        plot.solution(solved, species="q", ax=ax)
+    with pytest.raises(InputError, match=r"result of jaxsim\.solve"):
+        plot.solution(MELANOMA, ax=ax)
+
+
+def test_the_phase_plane_puts_equilibria_in_the_units_of_the_path(ax):
+    model = jaxsim.load("mutant-cooperative")
+    plot.phase_plane(model, "p1", "p2", solved=jaxsim.solve(model, units="density"), ax=ax)
+    assert lines(ax)["stable"] == pytest.approx(np.array([[6, 6]]))
+    assert lines(ax)["ODE"][-1] == pytest.approx([6, 6])
+
+
+def test_an_evolution_steps_at_its_substitutions(ax):
+    result = jaxsim.evolve(jaxsim.load("three-genotypes"), replicates=3, seed=1)
+    plot.evolution(result, replicate=2, ax=ax)
+    counts, edges, _ = ax.patches[0].get_data()
+    assert counts == pytest.approx([1000, 0, 0])
+    assert edges[:-1] == pytest.approx(result.data.time[2].values)
+    with pytest.raises(InputError, match="replicate"):
+        plot.evolution(result, replicate=3, ax=ax)
+
+
+def test_the_parabola_marks_the_equilibrium(ax):
+    plot.mutation_rate(jaxsim.load("mutation-under-therapy"), ax=ax)
+    assert lines(ax)["resident at equilibrium"][0] == pytest.approx([1300, 0.13])
