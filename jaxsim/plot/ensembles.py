@@ -1,0 +1,167 @@
+"""The paths of an ensemble."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+
+from jaxsim.engine.driver import outcome_names
+from jaxsim.ensemble.result import Ensemble
+from jaxsim.errors import InputError, whole_number
+from jaxsim.plot import style
+from jaxsim.plot.outcomes import outcome_line
+
+Names = str | Iterable[str] | None
+
+
+def replicates(
+    ensemble: Ensemble,
+    species: Names = None,
+    *,
+    most: int = 60,
+    ode: bool = False,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The first `most` replicates, coloured by outcome.
+
+    The count drawn is the sum of `species`: by default the tumour cells, or a network's first
+    species. With `ode`, the deterministic limit is drawn over them.
+    """
+    names = _summed(ensemble, species)
+    ax = style.axes(ax)
+    _by_outcome(ax, ensemble, names, most, lambda path: path)
+    if ode:
+        limit = _total(_limit(ensemble), names)
+        ax.plot(limit.time, limit, color="black", linestyle="--", label="ODE")
+    shown = " + ".join(map(style.literal, names)) if len(names) <= 4 else f"{len(names)} species"
+    return _finish(ax, ensemble, f"count of {shown}", log)
+
+
+def diameter(
+    ensemble: Ensemble,
+    species: Names = None,
+    *,
+    initial: float | None = None,
+    most: int = 60,
+    ax: Axes | None = None,
+) -> Axes:
+    """The tumour's diameter, which goes as the cube root of its count, coloured by outcome.
+
+    It is relative to the first save time, unless `initial` gives the diameter then in millimetres.
+    """
+    names = _summed(ensemble, species)
+    if not _total(_counts(ensemble).isel(time=0), names).all():
+        raise InputError("the tumour is empty at the first save time, so it has no diameter then")
+    if initial is not None and not initial > 0:
+        raise InputError(f"initial must be a diameter above zero, not {initial!r}")
+    ax = style.axes(ax)
+    _by_outcome(ax, ensemble, names, most, lambda path: (initial or 1) * np.cbrt(path / path[:1]))
+    ax.set_ylim(bottom=0)
+    return _finish(
+        ax, ensemble, f"diameter ({'mm' if initial else 'relative to the start'})", False
+    )
+
+
+def bands(
+    ensemble: Ensemble,
+    species: Names = None,
+    *,
+    share: float = 0.9,
+    ode: bool = False,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each species' median, in a band that holds `share` of the replicates still running.
+
+    Of a single replicate this draws the path. With `ode`, the deterministic limit is dashed.
+    """
+    if not 0 < share <= 1:
+        raise InputError(f"share must be above 0 and at most 1, not {share!r}")
+    counts, columns = _counts(ensemble), ensemble.model.columns
+    limit = _limit(ensemble) if ode else None
+    ax = style.axes(ax)
+    for name in style.chosen("species", species, columns):
+        look, values = style.line(columns.index(name)), counts.sel(species=name).values
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All-NaN slice")  # every replicate has stopped
+            low, median, high = np.nanquantile(values, [0.5 - share / 2, 0.5, 0.5 + share / 2], 0)
+        times = counts.time.values
+        if len(values) == 1:
+            times, median = _to_the_end(ensemble, 0, times, median, [name])
+        else:
+            ax.fill_between(times, low, high, color=look["color"], alpha=0.2, linewidth=0)
+        ax.plot(times, median, label=style.literal(name), linewidth=1.3, **look)
+        if limit is not None:
+            ax.plot(limit.time, limit.sel(species=name), "--", color=look["color"], linewidth=1)
+    if ode:
+        ax.plot([], [], "--", color=style.GREY, linewidth=1, label="ODE")
+    label = "count"
+    if counts.sizes["replicate"] > 1:
+        label += f": median and {share:.0%} band"
+        label += "\nof the replicates still running" if counts.isnull().any() else ""
+    return _finish(ax, ensemble, label, log)
+
+
+def _counts(ensemble: Any) -> xarray.DataArray:
+    if not isinstance(ensemble, Ensemble) or "counts" not in ensemble.data:
+        raise InputError("this plot needs saved counts; give it simulate(..., save_every=...)")
+    return ensemble.data["counts"]
+
+
+def _summed(ensemble: Ensemble, species: Names) -> list[str]:
+    _counts(ensemble)
+    model = ensemble.model
+    default = list(model.genotypes) or model.species[0]
+    return style.chosen("species", default if species is None else species, model.columns)
+
+
+def _total(counts: xarray.DataArray, names: Sequence[str]) -> xarray.DataArray:
+    return counts.sel(species=names).sum("species", skipna=False)
+
+
+def _limit(ensemble: Ensemble) -> xarray.DataArray:
+    from jaxsim.limit.solve import solve
+
+    # Past the last stop the ODE would only stretch the axes.
+    end = float(ensemble.data["end_time"].max()) or ensemble.model.t_end
+    return solve(ensemble.model, t_end=end, save_every=end / 600)["counts"]
+
+
+def _to_the_end(
+    ensemble: Ensemble, row: int, times: np.ndarray, path: np.ndarray, names: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A saved path and then its last state, so that a cure between two saves is seen."""
+    one, saved = ensemble.data.isel(replicate=row), ~np.isnan(path)
+    if saved.all():
+        return times, path
+    last = one["final"].sel(species=list(names)).sum()
+    return np.append(times[saved], one["end_time"]), np.append(path[saved], last)
+
+
+def _by_outcome(
+    ax: Axes, ensemble: Ensemble, names: Sequence[str], most: int, measure: Callable[[Any], Any]
+) -> None:
+    outcomes = ensemble.data["outcome"].values[: whole_number("most", most)]
+    total = _total(_counts(ensemble)[: len(outcomes)], names)
+    for name in outcome_names(ensemble.model):
+        look = outcome_line(ensemble.model, name) if ensemble.model.outcomes else style.line(0)
+        rows = np.flatnonzero(outcomes == name)
+        for row in rows:
+            times, path = _to_the_end(ensemble, row, total.time.values, total.values[row], names)
+            ax.plot(times, measure(path), alpha=max(0.25, len(rows) ** -0.35), linewidth=1, **look)
+        if len(rows):
+            label = style.literal(name) if ensemble.model.outcomes else "replicates"
+            ax.plot([], [], label=f"{label} ({len(rows)})", **look)
+
+
+def _finish(ax: Axes, ensemble: Ensemble, label: str, log: bool) -> Axes:
+    if log:
+        style.count_scale(ax)
+    ax.set_xlabel(style.time_label(ensemble.model.time_unit))
+    ax.set_ylabel(label)
+    style.legend(ax)
+    return ax
