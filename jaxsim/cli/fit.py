@@ -69,7 +69,9 @@ def fit(
     ] = "squares",
     settings: opt.Set = None,
     t_end: opt.TEnd = None,
-    replicates: Annotated[float | None, Parameter(help="For each candidate (128).")] = None,
+    replicates: Annotated[
+        float | None, Parameter(help="For each candidate: 128, or 512 for outcomes.")
+    ] = None,
     budget: Budget = None,
     restarts: Restarts = None,
     seed: opt.Seed = None,

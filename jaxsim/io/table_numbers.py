@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,6 +14,8 @@ Cell = str | float
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none", "-", "--", "–", "—", "."}
 _MARKS = (".", ",")
+# The minus sign, and the full-width forms of East Asian keyboards.
+_ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -34,8 +37,10 @@ class CellError(ValueError):
 
 def as_cell(value: object) -> Cell:
     """A value from a workbook or a DataFrame. Dates and truth values are not numbers."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308:
-        return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
     return "" if value is None else str(value)
 
 
@@ -47,7 +52,7 @@ def _readings(cell: Cell) -> dict[str, float]:
         return dict.fromkeys(_MARKS, math.nan)
     found = {}
     for mark, pattern in _PATTERNS.items():
-        if match := pattern.fullmatch(cell.replace("−", "-")):
+        if match := pattern.fullmatch(cell.translate(_ASCII)):
             whole = re.sub("[^0-9]", "", match["whole"])
             value = float(f"{match['sign']}0{whole}.{match['part'] or 0}{match['power'] or ''}")
             if math.isfinite(value):

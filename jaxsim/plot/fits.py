@@ -68,10 +68,10 @@ def _courses(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
     if seen.log:
         ax.set_yscale("symlog", linthresh=2 * seen.offset.min(), linscale=0.4)
         ax.set_ylim(bottom=-0.2 * seen.offset.min(), auto=None)
-    plain = all(label in experiment.model.species for label in seen.labels.values())
+    parts = {part.strip() for label in seen.labels.values() for part in label.split("+")}
     unit = "density (count / K)" if result._units == "density" else "count"
     ax.set_xlabel(style.time_label(experiment.model.time_unit))
-    ax.set_ylabel(unit if plain else f"value, from each {unit}")
+    ax.set_ylabel(unit if parts <= set(experiment.model.species) else "value (units of the data)")
     return used + len(seen.labels)
 
 
@@ -140,7 +140,8 @@ def posterior(
         ax.set_ylabel("posterior probability")
     else:
         size = 12 * len(result.weights) * result.weights
-        ax.scatter(*columns, s=size, color=colour, alpha=0.45, linewidths=0, label="posterior")
+        x, y = columns
+        ax.scatter(x, y, s=size, color=colour, alpha=0.45, linewidths=0, label="posterior")
         ax.plot(*(best[name] for name in names), "P", color=style.colour(1), ms=9, label="fit")
         ax.set(ylabel=names[1], yscale="log" if wide[1] else "linear")
     ax.set(xlabel=names[0], xscale="log" if wide[0] else "linear")

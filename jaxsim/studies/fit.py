@@ -14,13 +14,14 @@ from jaxsim.model.model import Model
 from jaxsim.studies.fitting import checks
 from jaxsim.studies.fitting.courses import Courses
 from jaxsim.studies.fitting.data import read_experiments
+from jaxsim.studies.fitting.polish import polish
 from jaxsim.studies.fitting.problem import DataProblem, OwnProblem, Problem
 from jaxsim.studies.fitting.result import Fit
 from jaxsim.studies.fitting.runner import Runner, Runs
 from jaxsim.studies.fitting.search import FINAL_FACTOR, search
 from jaxsim.studies.fitting.space import Space
 
-_REPLICATES = 128
+_REPLICATES, _OUTCOME_REPLICATES = 128, 512  # a share is noisier than a mean
 _FAR = 10  # the factor between a series and its fit that suggests other units
 
 
@@ -60,7 +61,7 @@ def fit(
             place of data, a function from one candidate's xarray Dataset to a number.
         times: When to save counts for such a function.
         t_end: The end time, in place of the model's. Time courses run as far as their data.
-        replicates: Per candidate and experiment (128). Early generations use fewer.
+        replicates: Per candidate and experiment (128, or 512 for outcomes); fewer at first.
         budget: The most candidates that the search may try.
         restarts: Further searches from new starts: 2 for the ODE and otherwise 0.
         seed: Drawn if not given, and kept in the result.
@@ -74,7 +75,7 @@ def fit(
     started = time.perf_counter()
     model, seed = checked_model(model, t_end), chosen_seed(seed)
     space = Space(model, free)
-    engine = {"tolerance": tolerance, "threads": threads, "max_events": max_events}
+    engine: dict[str, Any] = {"tolerance": tolerance, "threads": threads, "max_events": max_events}
     if method not in (methods := ("ode", "exact", "hybrid")):
         raise unknown("method", method, methods)
     if method == "ode":
@@ -82,12 +83,15 @@ def fit(
         _refuse(given, "applies to the stochastic methods; add --method exact or hybrid")
         options = None
     else:
-        replicates = whole_number(
-            "replicates", _REPLICATES if replicates is None else replicates, 2
-        )
-        options = Options(method=method, backend=backend, stop=times is None, **engine)  # type: ignore[arg-type]
+        replicates = None if replicates is None else whole_number("replicates", replicates, 2)
+        options = Options(method=method, backend=backend, stop=times is None, **engine)
 
-    reading = {"columns": columns, "sheet": sheet, "encoding": encoding, "decimal": decimal}
+    reading: dict[str, Any] = {
+        "columns": columns,
+        "sheet": sheet,
+        "encoding": encoding,
+        "decimal": decimal,
+    }
     problem: Problem
     if callable(loss):
         given = {**reading, "data": data, "units": units != "count" or None}
@@ -107,12 +111,15 @@ def fit(
             space.paths,
             units=units,
             log=loss == "log",
-            **reading,  # type: ignore[arg-type]
+            **reading,
         )
-        if not any(isinstance(e.observed, Courses) for e in experiments):
+        problem = DataProblem(space, experiments, options, seed)
+        if not problem.has_courses:
             given = {"loss": loss != "squares" or None, "units": units != "count" or None}
             _refuse(given, "applies to time courses, and these data are outcomes; leave it out")
-        problem = DataProblem(space, experiments, options, seed)
+        if problem.has_outcomes:
+            replicates = replicates or _OUTCOME_REPLICATES
+    replicates = (replicates or _REPLICATES) if options else None
 
     found = search(
         problem,
@@ -123,10 +130,13 @@ def fit(
         seed=seed,
         progress=progress,
     )
+    if replicates and found.converged and isinstance(problem, DataProblem):
+        found = polish(problem, found, replicates)
     final = FINAL_FACTOR * replicates if replicates else 1
     runs = problem.run(found.unit[None], final)
     if not np.isfinite(value := float(problem.loss(runs)[0])):
-        raise SimulationError(f"the best values failed on new replicates: {problem.failure}")
+        where = ", ".join(f"{path} = {v:.6g}" for path, v in space.point(found.unit).items())
+        raise SimulationError(f"the fit ended at {where}, where {problem.failure}")
     groups = checks.undetermined(problem, found.unit, final)
     on_bound = space.on_bound(found.unit, 0.01 if options else 0)
     for group in groups or ():
@@ -178,12 +188,19 @@ def _bound_notes(space: Space, values: Mapping[str, float], sides: Mapping[str, 
 def _group_notes(groups: list[list[str]] | None, problem: Problem) -> list[str]:
     if groups is None:
         return [f"runs beside the fit failed, so it may not be unique: {problem.failure}"]
-    noise = ", or raise the replicates" if problem.noisy else ""
+    noise = (
+        " (or raise the replicates, in case their noise hides a small effect)"
+        if problem.noisy
+        else ""
+    )
     return [
-        f"{', '.join(group[:-1])} and {group[-1]} cannot be told apart: other combinations of "
-        f"them fit as well; fix one, or add an experiment that separates them{noise}"
-        if group[1:]
-        else f"{group[0]} makes no difference near the fit, so its value is arbitrary; fix it{noise}"
+        (
+            f"{', '.join(group[:-1])} and {group[-1]} cannot be told apart: other combinations "
+            "of them fit as well; fix one, or add an experiment that separates them"
+            if group[1:]
+            else f"{group[0]} has no clear effect on the fit, so its value is arbitrary; fix it"
+        )
+        + noise
         for group in groups
     ]
 
@@ -199,6 +216,6 @@ def _misses(problem: Problem, runs: Sequence[Runs], units: str) -> list[str]:
                 if theirs and not 1 / _FAR < ours / theirs < _FAR:
                     return [
                         f"{experiment.name}: {label} reaches {theirs:.3g} in the data but "
-                        f"{ours:.3g} in the fit; check the bounds, and that --units {units} is right"
+                        f"{ours:.3g} in the fit; check the bounds, and the units ({units})"
                     ]
     return []

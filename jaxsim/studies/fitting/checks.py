@@ -12,8 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from jaxsim.studies.fitting.courses import Courses
-from jaxsim.studies.fitting.problem import DataProblem, Problem, halves
-from jaxsim.studies.fitting.space import Space
+from jaxsim.studies.fitting.problem import DataProblem, Problem
 
 _CANCELS = 0.01  # what is left of effects of length 1
 _NOISE_FACTOR = 2.0
@@ -22,9 +21,9 @@ _ROUNDING = 1e-9  # relative to the values
 
 def undetermined(problem: Problem, unit: np.ndarray, replicates: int) -> list[list[str]] | None:
     """Groups of paths that cannot be told apart; one alone has no effect. None if runs failed."""
-    ends = _either_side(problem.space, unit, 0.1 if problem.noisy else 1e-3)
+    ends = problem.space.either_side(unit, problem.step)
     if isinstance(problem, DataProblem):
-        effect, noise, floor = _effects(problem, unit, ends, replicates)
+        effect, noise, floor = _effects(problem, unit, ends, replicates * 4**problem.noisy)
     else:
         effect, noise, floor = _curvature(problem, ends, replicates)
     if not (np.isfinite(effect).all() and np.isfinite(noise).all()):
@@ -44,34 +43,24 @@ def undetermined(problem: Problem, unit: np.ndarray, replicates: int) -> list[li
     return groups
 
 
-def _either_side(space: Space, unit: np.ndarray, share: float) -> np.ndarray:
-    """Shape (2, path): each path less and more by `share` of its value, within its bounds."""
-    point, ends = space.point(unit), {}
-    for path, bounds in space.ranges.items():
-        width = bounds.high - bounds.low
-        size = max(abs(point[path]), 0 if bounds.log else 0.02 * width)
-        step = max(share * min(size, 2 * width), bounds.whole)
-        ends[path] = point[path] + np.array([-step, step])
-    return space.unit(ends)
-
-
 def _effects(
     problem: DataProblem, unit: np.ndarray, ends: np.ndarray, replicates: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The change that each path makes to each term (term, path), its noise, and its rounding."""
     moved = np.eye(len(unit), dtype=bool)
-    found = problem.run(np.vstack([np.where(moved, end, unit) for end in ends]), replicates)
-    terms = [problem.all_terms(part) for part in (halves(found) if problem.noisy else [found] * 2)]
+    terms = problem.halved_terms(
+        np.vstack([np.where(moved, end, unit) for end in ends]), replicates
+    )
     blocks = []
-    for k, experiment in enumerate(problem.experiments):
-        observed, pair = experiment.observed, np.array([half[k] for half in terms])
+    for experiment, pair in zip(problem.experiments, terms, strict=True):
+        observed = experiment.observed
         if isinstance(observed, Courses):
             # Each series on its own scale, so that a small one counts too.
             size = np.maximum(np.abs(observed.target), np.abs(observed.target - pair[0, 0]))
             largest = [size[observed.series == s].max() for s in range(len(observed.labels))]
             weight = 1 if observed.log else 1 / (np.array(largest)[observed.series] + 1e-300)
         else:
-            weight = np.sqrt(observed.count / observed.size)
+            weight = np.sqrt(observed.weight / observed.size)
         blocks.append((pair[:, len(unit) :] - pair[:, : len(unit)]) * weight)
     a, b = np.concatenate(blocks, axis=-1)
     return (a + b).T / 2, (a - b).T / 2, _ROUNDING
@@ -80,7 +69,7 @@ def _effects(
 def _curvature(
     problem: Problem, ends: np.ndarray, replicates: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same for a loss that is one number: a square root of its Hessian stands for the effects."""
+    """The same for a loss that is one number, with a root of its Hessian as the effects."""
     size, centre = ends.shape[1], ends.mean(axis=0)
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     steps = np.diag(ends[1] - centre) / 2

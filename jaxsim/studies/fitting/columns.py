@@ -10,7 +10,8 @@ from jaxsim.model.model import Model
 from jaxsim.model.parser import parse
 from jaxsim.studies.fitting.runner import has_path
 
-ANIMAL, SPECIES, VALUE, OUTCOME, COUNT, TOTAL = ["animal", "species", "value", "outcome", "count", "total"]
+ANIMAL, SPECIES, VALUE = "animal", "species", "value"
+OUTCOME, COUNT, TOTAL = "outcome", "count", "total"
 CONDITION, SERIES, IGNORED = "condition", "series", "ignored"
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 _SHORT_UNITS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour"}

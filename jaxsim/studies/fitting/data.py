@@ -1,5 +1,6 @@
 """Tables to experiments: a model, and what was observed of it."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from jaxsim.studies.fitting.outcomes import Outcomes
 
 _MAX_EXPERIMENTS = 200
 _MAX_ANIMALS = 1_000_000
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
+_SUMMARIES = ("total", "sum", "mean", "average", "median", "sd", "sem")
 _NO_ROLE = "Say what it is with --column HEADER=EXPRESSION, or leave it out with --ignore HEADER"
 
 
@@ -80,12 +83,20 @@ class _Reader:
                 if any(cells) and not (k == 0 and _counts_rows(cells)):
                     raise table.error("it has values but no heading; give it one", column=k)
                 self.headings[k] = None
+            elif heading and heading.casefold() in _NOTES and not _is_named(heading, model):
+                warnings.warn(str(table.error("notes are not fitted", column=k)), stacklevel=5)
+                self.headings[k] = None
         self.roles = self.at(None, None, col.roles, self.headings, model)
         self.series = {k: self.measured(self.headings[k], None, k) for k in self.all(col.SERIES)}
         self.is_outcomes = col.OUTCOME in self.roles
         self.check_roles()
+        summary = np.isin([animal.casefold() for animal in self.text(col.ANIMAL)], _SUMMARIES)
+        self.refuse(summary, col.ANIMAL, "this row sums up others, and is no animal; delete it")
         numeric = (TIME, col.VALUE, col.COUNT, col.TOTAL, col.CONDITION, col.SERIES)
         self.numbers = table.numbers([k for k, role in enumerate(self.roles) if role in numeric])
+        for k in self.series:
+            if np.isnan(self.numbers[k]).all():
+                warnings.warn(str(table.error("it has no values", column=k)), stacklevel=5)
         self.time = self.column(TIME, np.nan)
         for k in self.all(TIME):
             factor = self.at(None, k, col.time_factor, self.headings[k], model)
@@ -199,10 +210,6 @@ class _Reader:
                 records.append((label, expr, animal, time, value))
         if not records:
             raise self.table.error("there are no values from here on; add some", rows[0])
-        for k, (label, expr) in self.series.items():
-            if np.isnan(self.numbers[k]).all() and all(r[1] is not expr for r in records):
-                problem = f"it has no values of {label}; leave it out with --ignore HEADER"
-                raise self.table.error(problem, column=k)
         return Courses(records, self.model.columns, self.log)
 
     def outcomes(self, rows: list[int], model: Model) -> Outcomes:
@@ -220,6 +227,8 @@ class _Reader:
             text = self.rename(texts[row])
             if text is None:
                 continue
+            if not text:
+                raise self.table.error("the cell is empty; give the outcome", row, column)
             if text.casefold() == "censored" and text not in names:
                 if np.isnan(self.time[row]):
                     raise self.table.error("a censored animal needs its last time", row, column)
@@ -246,10 +255,14 @@ class _Reader:
             raise self.table.error(problem, rows[0], self.all(col.COUNT)[0])
         if not sum(record[2] for record in records):
             raise self.table.error("there are no animals from here on; add some", rows[0])
-        return Outcomes(records, names)
+        return Outcomes(records, names, model.t_end)
 
     def mask(self, rows: list[int]) -> np.ndarray:
         return np.isin(np.arange(len(self.table.rows)), rows)
+
+
+def _is_named(heading: str, model: Model) -> bool:
+    return any(heading.casefold() == name.casefold() for name in (*model.columns, *model.values))
 
 
 def _counts_rows(cells: list[str]) -> bool:

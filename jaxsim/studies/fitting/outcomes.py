@@ -1,14 +1,16 @@
 """Animals' outcomes and their times, and how likely simulations make them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxsim.model.grid import SAME_TIME
 from jaxsim.studies.fitting.runner import Runs
 
 _UNSEEN = 0.5  # replicates credited to what none of them did, so that its likelihood is not zero
-_MIN_BANDWIDTH = 0.01  # in log time
+_EDGES = 8  # at most, between the bins of one outcome's times
 _QUANTILES = np.linspace(0.125, 1, 8)
 
 
@@ -16,11 +18,15 @@ class Outcomes:
     """Records of (set of outcomes, time, animals). The time is NaN if it was not noted.
 
     The last of `names` is "undecided". With a time it marks an animal that was censored then.
+
+    The likelihood is over bins: a set of outcomes and a span of time. The spans are cut at observed
+    times, and an animal at a cut counts half to each side, as in the maximum product of spacings.
+    So nothing is smoothed, and even one time is informative.
     """
 
     times = np.empty(0)  # no counts need be saved
 
-    def __init__(self, records: Sequence[Any], names: Sequence[str]) -> None:
+    def __init__(self, records: Sequence[Any], names: Sequence[str], t_end: float) -> None:
         sets, times, counts = zip(*records, strict=True)
         self.names, self.sets = names, list(dict.fromkeys(sets))
         self.group = np.array([self.sets.index(meant) for meant in sets])
@@ -30,27 +36,47 @@ class Outcomes:
         self.censored = self.timed & self.member[self.group, -1]
         self.happened = self.timed & ~self.censored
         self.size = int(self.count.sum())
-        self.shift = 1e-3 * (self.time[self.timed].max(initial=0) or 1)  # keeps log(0) finite
+        bins = [entry for group in range(len(self.sets)) for entry in self._bins(group, t_end)]
+        member, self.after, self.until, self.weight = map(np.array, zip(*bins, strict=True))
+        self.bin_member = member.T  # (outcome, bin)
+
+    def _bins(self, group: int, t_end: float) -> Iterator[tuple[np.ndarray, float, float, float]]:
+        """Each bin's outcomes, the times after and until which they count, and its animals."""
+        own, member = (self.group == group) & (self.count > 0), self.member[group]
+        if (own & ~self.timed).any():
+            yield member, -np.inf, np.inf, self.count[own & ~self.timed].sum()
+        for time in np.unique(self.time[own & self.censored]):
+            animals = self.count[own & (self.time == time)].sum()
+            yield np.ones_like(member), min(time, t_end * (1 - SAME_TIME)), np.inf, animals
+        times = np.repeat(self.time[own & self.happened], self.count[own & self.happened])
+        if not times.size:
+            return
+        levels = (np.arange(_EDGES) + 0.5) / _EDGES
+        cuts = np.unique(np.quantile(times, levels, method="inverted_cdf"))
+        # Follow-up has an end if the last animals were censored.
+        last = self.time[self.timed & (self.count > 0)].max()
+        end = last if (self.censored & (self.time == last)).any() else np.inf
+        edges = [-np.inf, *cuts[(cuts > 0) & (cuts < min(end, t_end * (1 - SAME_TIME)))], end]
+        spans = np.searchsorted(edges[1:-1], times), np.searchsorted(edges[1:-1], times, "right")
+        animals = np.bincount(np.concatenate(spans), minlength=len(edges) - 1) / 2
+        for k, (after, until) in enumerate(itertools.pairwise(edges)):
+            yield member, after, until, animals[k]
 
     def label(self, group: int) -> str:
         return " or ".join(self.names[k] for k in sorted(self.sets[group]))
 
     def terms(self, runs: Runs) -> np.ndarray:
-        """The log likelihood of one animal of each record: (candidate, record)."""
-        replicates = runs.outcome.shape[1]
-        # Like `found`, these are in replicates: their number, or their density in log time.
-        found = self.member[:, runs.outcome].sum(axis=-1).T[:, self.group] + _UNSEEN
-        if self.censored.any():
-            ended = runs.outcome_time[:, :, None] < self.time[self.censored]
-            found[:, self.censored] = (~ended).sum(axis=1) + _UNSEEN
-        for group in np.unique(self.group[self.happened]):
-            rows = self.happened & (self.group == group)
-            at = np.log(self.time[rows] + self.shift)
-            for k, (outcome, time) in enumerate(zip(runs.outcome, runs.outcome_time, strict=True)):
-                samples = np.log(time + self.shift)
-                parts = [samples[outcome == index] for index in self.sets[group]]
-                found[k, rows] = sum(_density(part, at) for part in parts)
-        return np.log(found / (replicates + 2 * _UNSEEN))
+        """The log probability of each bin: (candidate, bin)."""
+        time = np.nan_to_num(runs.outcome_time, nan=np.inf, posinf=np.inf)
+        found = np.empty((len(time), len(self.weight)))
+        for k, (after, until) in enumerate(zip(self.after, self.until, strict=True)):
+            right = self.bin_member[runs.outcome, k]
+            # How far off the nearest replicate is, which leads a search towards an empty bin.
+            miss = np.fmax(np.fmax(after / time, time / until), 1)
+            miss = miss.min(axis=1, where=right, initial=1e3)
+            inside = (right & (time > after) & (time <= until)).sum(axis=1)
+            found[:, k] = inside + _UNSEEN / (1 + np.log(miss))
+        return np.log(found / (time.shape[1] + 2 * _UNSEEN))
 
     def summaries(self, runs: Runs | None, noise: float, rng: np.random.Generator) -> np.ndarray:
         """The number of animals in each set of outcomes, and those seen in it by certain times.
@@ -90,18 +116,3 @@ class Outcomes:
         at_risk = (self.time >= times[:, None]) @ self.count
         free = np.cumprod(np.append(1, 1 - now @ self.count / at_risk))[:-1]
         return times, np.cumsum(free * ((now & (self.group == group)) @ self.count) / at_risk)
-
-
-def _density(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """A Gaussian kernel estimate that integrates to the number of samples, plus a floor.
-
-    The samples are drawn in towards their mean, so that smoothing adds no variance. The floor has
-    wide tails, which lead a search back from times that are far from the data's.
-    """
-    if not samples.size:
-        return np.full(len(at), _UNSEEN / np.pi / 100)
-    mean, share = samples.mean(), 0.9 * len(samples) ** -0.2
-    width = max(share * samples.std(), _MIN_BANDWIDTH)
-    centres = mean + (samples - mean) * np.sqrt(1 - share**2)
-    kernels = np.exp(-0.5 * ((at[:, None] - centres) / width) ** 2).sum(axis=1)
-    return kernels / (width * np.sqrt(2 * np.pi)) + _UNSEEN / np.pi / (1 + (at - mean) ** 2)

@@ -229,7 +229,14 @@ def _noise(fit: Fit, problem: DataProblem, given: float | None) -> float:
         own = np.hstack([s.simulated(runs)[0].var(axis=0)[s.when, s.series] for s, runs in courses])
         if (spare := len(squares) - len(problem.space)) < 1:
             raise InputError("the data are too few to show their error; give --noise (noise=)")
-        given = math.sqrt(max(squares.sum() / spare - own.mean(), 0))
+        # Each residual in units of its own variance, so that a few erratic times do not decide.
+        low, high = 0.0, squares.sum() / spare
+        for _ in range(60 if high else 0):
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if (squares / (own + middle)).sum() > spare else (low, middle)
+            )
+        given = math.sqrt(low)
     if not given and not problem.noisy:
         raise InputError("the ODE has no randomness of its own; give --noise (noise=) above zero")
     return float(given)

@@ -28,6 +28,7 @@ class Problem:
         self.space, self.runners, self.stream = space, runners, Stream(seed)
         self.noisy = runners[0].engine is not None
         self.failure = ""
+        self.step = 0.2 if self.noisy else 1e-3  # for differences, as a share of each value
 
     def terms(self, index: int, runs: Runs) -> np.ndarray:
         """The terms (candidate, term) of the index-th runner."""
@@ -56,6 +57,12 @@ class Problem:
             terms[-1][runs.ok] = own
         return terms
 
+    def halved_terms(self, unit: np.ndarray, replicates: int) -> list[np.ndarray]:
+        """For each runner, (2, candidate, term): from each half of the replicates, if any."""
+        found = self.run(unit, replicates)
+        terms = map(self.all_terms, _halves(found) if self.noisy else [found] * 2)
+        return [np.array(pair) for pair in zip(*terms, strict=True)]
+
     def loss(self, found: Sequence[Runs]) -> np.ndarray:
         terms = self.all_terms(found)
         with np.errstate(all="ignore"):
@@ -70,14 +77,14 @@ class Problem:
         loss = self.loss(found)
         if not self.noisy or np.isinf(loss).all():
             return Scores(loss)
-        return Scores(loss, np.array([self.loss(half) for half in halves(found)]))
+        return Scores(loss, np.array([self.loss(half) for half in _halves(found)]))
 
     @property
     def seconds(self) -> dict[str, float]:
         return {key: sum(r.seconds[key] for r in self.runners) for key in ("compile", "run")}
 
 
-def halves(found: Sequence[Runs]) -> list[list[Runs]]:
+def _halves(found: Sequence[Runs]) -> list[list[Runs]]:
     return [[runs.part(slice(first, None, 2)) for runs in found] for first in (0, 1)]
 
 
@@ -94,6 +101,9 @@ class DataProblem(Problem):
         super().__init__(
             space, [self.runner(space, e, e.observed.times) for e in experiments], seed
         )
+        kinds = {isinstance(experiment.observed, Courses) for experiment in experiments}
+        self.has_courses, self.has_outcomes = True in kinds, False in kinds
+        self.step *= 1 if self.has_courses else 2  # shares are noisier than means
         for experiment, runner in zip(experiments, self.runners, strict=True):
             if not runner.paths:
                 raise InputError(f"{experiment.name}: its model has no free path; leave it out")
@@ -122,7 +132,7 @@ class DataProblem(Problem):
             if isinstance(experiment.observed, Courses):
                 residuals.append(own)
             else:
-                deviance.append(-2 * own @ experiment.observed.count)
+                deviance.append(-2 * own @ experiment.observed.weight)
         if not residuals:
             return np.sum(deviance, axis=0)
         squares = np.hstack(residuals) ** 2

@@ -141,7 +141,7 @@ class Fit(Searched):
         return posterior(self, particles, noise, budget, seed, progress)
 
     def _curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Times, and the index-th experiment's series (replicate, time, series) on the loss's scale."""
+        """Times, and an experiment's curves (replicate, time, series) on the loss's scale."""
         problem = self._data("a plot")
         experiment = problem.experiments[index]
         assert isinstance(experiment.observed, Courses)

@@ -42,7 +42,18 @@ class Found:
     unit: np.ndarray
     converged: bool
     evaluations: int
-    notes: list[str]
+    budget: int
+    remarks: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        if self.converged:
+            return self.remarks
+        return [
+            f"the search did not converge in {self.evaluations:,} candidates; raise --budget "
+            f"(budget=) from {self.budget:,}, add --restarts, or narrow the bounds",
+            *self.remarks,
+        ]
 
 
 def search(
@@ -71,19 +82,14 @@ def search(
             )
         unit, converged = state.choose(ends)
     notes = []
-    if not converged:
-        notes.append(
-            f"the search did not converge within its budget of {budget:,} candidates; "
-            "raise --budget (budget=), or narrow the bounds"
-        )
-    elif restarts and len(ends) < runs:
+    if restarts and len(ends) < runs:
         notes.append(f"the budget allowed {len(ends) - 1} of {restarts} restarts; raise it")
     if state.failed:
         notes.append(
             f"{state.failed:,} of {state.used:,} candidates had no loss and were ranked last. "
             f"The last: {objective.failure}"
         )
-    return Found(unit, converged, state.used, notes)
+    return Found(unit, converged, state.used, budget, notes)
 
 
 def _fold(z: np.ndarray) -> np.ndarray:
@@ -134,8 +140,17 @@ class _Search:
         """One search: where it ended, and whether it converged."""
         if (start := self.scout(first)) is None:
             return None
+        # A wide search can leave a narrow basin that it has seen. A narrower one then goes back.
+        for spread in 0.15, 0.01, 0.001:
+            start, converged, left = self.descend(start, spread)
+            if not left:
+                break
+        return start, converged
+
+    def descend(self, start: np.ndarray, spread: float) -> tuple[np.ndarray, bool, bool]:
+        """The best point, whether CMA-ES converged, and whether it did so at a worse one."""
         best = np.arcsin(np.sqrt(start)) * 2 / np.pi
-        strategy = CMA(best, 0.15, population_size=self.size, seed=int(self.rng.integers(2**32)))
+        strategy = CMA(best, spread, population_size=self.size, seed=int(self.rng.integers(2**32)))
         judge = _Noisy(self.fewest, self.replicates) if self.noisy else _Exact(len(self.space))
         while self.used + self.size <= self.budget:
             z = np.array([strategy.ask() for _ in range(self.size)])
@@ -147,25 +162,29 @@ class _Search:
             if np.isfinite(scores.loss[order[0]]):
                 best = z[order[0]]
                 if judge.is_done(z, scores, strategy.mean.copy()):
-                    return self.refine(judge.answers(), start), True
-        return self.refine(judge.answers(), start), False
+                    unit, loss = self.refine(judge.answers(), start)
+                    gap = scores.loss.min() - loss
+                    return unit, True, isinstance(judge, _Exact) and gap > judge.resolution
+        return self.refine(judge.answers(), start)[0], False, False
 
-    def refine(self, answers: list[np.ndarray], start: np.ndarray) -> np.ndarray:
-        """The best of a search's answers, of their neighbours and of its start."""
+    def refine(self, answers: list[np.ndarray], start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best of a search's answers, of their neighbours and of its start, and its loss."""
         unit = [_fold(z) for z in answers] or [start]
-        return self.best_of([*self.space.neighbours(unit[0]), *unit, start])[0]
+        points = [*self.space.neighbours(unit[0]), *unit, start]
+        index, loss = self.best_of(points)
+        return points[index], loss
 
-    def best_of(self, points: list[np.ndarray]) -> tuple[np.ndarray, int]:
-        """The first point that is as good as any, and its index."""
+    def best_of(self, points: list[np.ndarray]) -> tuple[int, float]:
+        """The index of the first point that is as good as any, and the least loss."""
         unit = np.array(points)
         first = np.sort(np.unique(unit, axis=0, return_index=True)[1])
         loss = self.objective(unit[first], self.replicates * FINAL_FACTOR**self.noisy).loss
-        index = first[np.argmax(loss <= loss.min() + _SAME_LOSS * np.nan_to_num(abs(loss.min())))]
-        return unit[index], index
+        least = float(loss.min())
+        return int(first[np.argmax(loss <= least + _SAME_LOSS * abs(least))]), least
 
     def choose(self, ends: list[tuple[np.ndarray, bool]]) -> tuple[np.ndarray, bool]:
         ends = sorted(ends, key=lambda end: not end[1])
-        return ends[self.best_of([unit for unit, _ in ends])[1] if ends[1:] else 0]
+        return ends[self.best_of([unit for unit, _ in ends])[0] if ends[1:] else 0]
 
 
 class _Exact:
@@ -191,6 +210,11 @@ class _Exact:
         )
         return bool(level or stalled or z.std(axis=0).max() < 1e-8)
 
+    @property
+    def resolution(self) -> float:
+        """A difference in loss that is too small to matter."""
+        return 1e-4 * abs(self.least) + 1e-9 * abs(self.history[0][0])
+
     def answers(self) -> list[np.ndarray]:
         return [self.best] if self.history else []
 
@@ -202,7 +226,7 @@ class _Noisy:
         self.replicates, self.most = fewest, most
         self.agreement: list[float] = []
         self.means: list[np.ndarray] = []
-        self.best = np.empty(0)
+        self.best, self.settled = np.empty(0), False
 
     def is_done(self, z: np.ndarray, scores: Scores, mean: np.ndarray) -> bool:
         assert scores.halves is not None
@@ -219,12 +243,16 @@ class _Noisy:
         steps = np.diff(self.means[-_WINDOW:], axis=0)
         # For a random walk the two sides are equal on average; for a straight march the ratio is 7.
         travelling = (steps.sum(axis=0) ** 2 > 3 * (steps**2).sum(axis=0)).any()
-        return bool(narrow or (np.mean(self.agreement[-_WINDOW:]) < _AGREEMENT and not travelling))
+        noisy = np.mean(self.agreement[-_WINDOW:]) < _AGREEMENT and not travelling
+        # An average is no answer where the loss has a cliff.
+        self.settled = bool(noisy and np.isfinite(scores.loss).all())
+        return bool(narrow or noisy)
 
     def answers(self) -> list[np.ndarray]:
         if not self.means:
             return []
-        return [np.mean(self.means[-_WINDOW:], axis=0), self.means[-1], self.best]
+        average = np.mean(self.means[-_WINDOW:], axis=0)
+        return [average] if self.settled else [average, self.means[-1], self.best]
 
 
 def _rank_correlation(pair: np.ndarray) -> float:

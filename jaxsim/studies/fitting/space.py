@@ -76,6 +76,17 @@ class Space:
         edges = np.where(np.abs(unit - 0.5) > 0.499, np.round(unit), unit)
         return [edges, *found]
 
+    def either_side(self, unit: np.ndarray, share: float) -> np.ndarray:
+        """Shape (2, path): each path less and more by `share` of its value, within its bounds."""
+        point, ends = self.point(unit), {}
+        for path, r in self.ranges.items():
+            width = r.high - r.low
+            size = max(abs(point[path]), 0 if r.log else 0.02 * width)
+            ends[path] = point[path] + max(share * min(size, 2 * width), r.whole) * np.array(
+                [-1, 1]
+            )
+        return self.unit(ends)
+
     def on_bound(self, unit: np.ndarray, margin: float) -> dict[str, str]:
         """The paths within `margin` of a bound, each with "lower" or "upper"."""
         position = self.unit(self.values(unit))
