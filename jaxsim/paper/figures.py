@@ -114,7 +114,7 @@ def _melanoma(runs: Runs, axes: Panels) -> None:
 def _dose(runs: Runs, axes: Panels) -> None:
     for ax, dose in zip(axes, DOSES[:2], strict=True):
         _relapses(runs, dose, ax)
-        ax.set_xlim(0, 240)
+        ax.set_xlim(-5, 240)
         ax.set_title(f"T-cells at a density of {dose}", loc="left", fontsize="medium")
 
 

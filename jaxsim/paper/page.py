@@ -13,7 +13,8 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem;
        color: #222; background: #fff }
 table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; padding: .35rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top }
+th, td { text-align: left; padding: .35rem .6rem; border-bottom: 1px solid #ddd }
+td { vertical-align: top }
 td:nth-child(n+4) { white-space: nowrap; font-variant-numeric: tabular-nums }
 tr.differs { background: #fbe3d3; font-weight: 600 }
 tr.not { background: #eee }

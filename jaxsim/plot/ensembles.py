@@ -109,7 +109,9 @@ def bands(
 def _counts(ensemble: Any) -> xarray.DataArray:
     if not isinstance(ensemble, Ensemble) or "counts" not in ensemble.data:
         raise InputError("this plot needs saved counts; give it simulate(..., save_every=...)")
-    return ensemble.data["counts"]
+    counts = ensemble.data["counts"]
+    # Times at which every replicate has stopped would only stretch the axes.
+    return counts[:, : 2 + int(np.searchsorted(counts.time, ensemble.data["end_time"].max()))]
 
 
 def _summed(ensemble: Ensemble, species: Names) -> list[str]:
@@ -155,7 +157,7 @@ def _by_outcome(
             ax.plot(times, measure(path), alpha=max(0.25, len(rows) ** -0.35), linewidth=1, **look)
         if len(rows):
             label = style.literal(name) if ensemble.model.outcomes else "replicates"
-            ax.plot([], [], label=f"{label} ({len(rows)})", **look)
+            ax.plot([], [], label=f"{label} ({len(rows)})" if len(outcomes) > 2 else label, **look)
 
 
 def _finish(ax: Axes, ensemble: Ensemble, label: str, log: bool) -> Axes:
