@@ -1,5 +1,48 @@
+"""The process behind the `jaxsim` command and `python -m jaxsim`."""
+
+import os
+import signal
+import socket
 import sys
+import threading
+import time
 
-from jaxsim.cli.main import main
+_GRACE_SECONDS = 0.7
 
-sys.exit(main())
+
+def _enforce_ctrl_c() -> None:
+    """End the process shortly after Ctrl-C, even in the middle of a long native call.
+
+    Python cannot interrupt a compiler. Files are written atomically, so none is harmed.
+    """
+    listener, alarm = socket.socketpair()
+    alarm.setblocking(False)
+    signal.set_wakeup_fd(alarm.fileno())
+
+    def wait(_keep_open: socket.socket) -> None:
+        while listener.recv(1)[0] != signal.SIGINT:
+            pass
+        time.sleep(_GRACE_SECONDS)
+        show_cursor = b"\x1b[?25h\n" if os.isatty(2) else b""  # a progress bar hides it
+        os.write(2, show_cursor + b"jaxsim: stopped: interrupted\n")
+        os._exit(130)
+
+    threading.Thread(target=wait, args=(alarm,), daemon=True).start()
+
+
+def entry() -> None:
+    _enforce_ctrl_c()
+    try:
+        from jaxsim.cli.main import main
+
+        code = main()
+    except KeyboardInterrupt:  # while importing
+        code = 130
+    if code == 130:
+        sys.stderr.flush()
+        os._exit(code)  # without waiting for threads that are still compiling
+    sys.exit(code)
+
+
+if __name__ == "__main__":
+    entry()
