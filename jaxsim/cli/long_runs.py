@@ -1,5 +1,6 @@
 """Options of long runs: `--precision`, `--out` and `--scheduler`."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -41,6 +42,8 @@ def cluster(address: str | None) -> Iterator[Any]:
         )
     from distributed import Client
 
+    # A lost scheduler is reported in one line, without the client's tracebacks.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -72,9 +72,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result(cli, tmp_path
         def write_and_kill(*arguments):
             write(*arguments)
             written.append(None)
-            busy = [worker for worker, tasks in client.processing().items() if tasks]
-            if len(written) >= 2 and busy and len(pids) == 2:
-                os.kill(pids.pop(busy[0]), signal.SIGKILL)
+            if len(written) >= 2 and len(pids) == 2:
+                for worker in [name for name, tasks in client.processing().items() if tasks][:1]:
+                    os.kill(pids.pop(worker), signal.SIGKILL)
 
         monkeypatch.setattr(Checkpoint, "write", write_and_kill)
         command = ["sweep", model_file(tmp_path, model), "--vary", "birth=1:2:6", "--seed", 1]
