@@ -40,11 +40,19 @@ def cluster(address: str | None) -> Iterator[Any]:
         raise InputError(
             "--scheduler needs the cluster extra; run `pip install 'dask[distributed]'`"
         )
-    from distributed import Client
+    import asyncio
+
+    from distributed import Client, Security, comm
+
+    async def knock() -> None:
+        # First, because a Client that fails to connect can hold up the exit for a minute.
+        line = await comm.connect(address, **Security().get_connection_args("client"))
+        await line.close()
 
     # A lost scheduler is reported in one line, without the client's tracebacks.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
+        asyncio.run(knock())
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(

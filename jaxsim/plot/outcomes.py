@@ -25,7 +25,8 @@ def probabilities(ensemble: Ensemble, *, ax: Axes | None = None) -> Axes:
         p, low, high = row["probability"], row["low"], row["high"]
         colour = outcome_line(ensemble.model, name)["color"]
         ax.barh(place, p, 0.6, xerr=[[p - low], [high - p]], color=colour, capsize=3)
-        text = f"{p:.3g}" if row["count"] else f"0 (below {high:.2g})"
+        digits = max(3, 1 - int(np.log10(1 - p))) + (p > 0.99) if p < 1 else 1  # 0.9999 is not 1
+        text = f"{p:.{digits}g}" if row["count"] else f"0 (below {high:.2g})"
         ax.annotate(text, (high, place), (6, 0), textcoords="offset points", va="center")
     ax.set_yticks(range(len(rows)), [style.literal(name) for name in rows])
     ax.set_xticks(np.linspace(0, 1, 6))
