@@ -49,7 +49,7 @@ class Branching:
         mortal = np.zeros(len(self.rates), bool)
         for _ in mortal:
             leaves_mortals = ~(self.offspring[..., ~mortal] > 0).any(axis=2)
-            mortal = ((self.rates > 0) & leaves_mortals).any(axis=1)
+            mortal[:] = ((self.rates > 0) & leaves_mortals).any(axis=1)
         matrix = self.matrix
         lasting = roots.growing(matrix, self._zero) | (roots.reachable(matrix) @ ~mortal)
         s, free = lasting.astype(float), lasting & mortal

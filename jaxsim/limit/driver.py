@@ -71,8 +71,7 @@ def _stretch(system: System, state: State, stop: jax.Array, tolerance: jax.Array
     size = jnp.max(state.y)
     # In a step far longer than a population's doubling time, an L-stable method damps the growth
     # and its error estimate alike. So steps start short, and lengthen under error control.
-    slopes = system.jacobian(state.y, state.p)
-    fresh = jnp.clip(0.01 / jnp.max(jnp.abs(slopes)), 1e-300, 1e-3 * span)
+    fresh = jnp.clip(0.01 / system.fastest_rate(state.y, state.p), 1e-300, 1e-3 * span)
     first = jnp.where(state.step > 0, state.step, fresh)
     pace = Pace(first, state.steps_left, jnp.array(jnp.inf), state.lost)
     solution = diffrax.diffeqsolve(
@@ -95,7 +94,7 @@ def _stretch(system: System, state: State, stop: jax.Array, tolerance: jax.Array
     for result, failure in _FAILURES:
         status = jnp.where(solution.result == result, failure, status)
     elapsed, y, pace = solution.ts[0], solution.ys[0], solution.controller_state
-    growth = jnp.diagonal(system.jacobian(jnp.maximum(y, SMALLEST), state.p))
+    growth = system.own_slopes(jnp.maximum(y, SMALLEST), state.p)
     t = jnp.where((elapsed < span) | (span == 0), state.t + elapsed, stop)
     return state._replace(
         t=jnp.maximum(t, 0),

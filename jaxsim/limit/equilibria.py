@@ -170,7 +170,7 @@ def _faces(field: Field) -> list[np.ndarray]:
             face = face | made
 
     single = np.eye(len(field.initial), dtype=bool)
-    faces = [closed(~single.any(axis=0))]
+    faces = [closed(np.zeros(len(single), bool))]
     known = {faces[0].tobytes()}
     for face in faces:
         for larger in (closed(face | one) for one in single[~face]):
@@ -183,7 +183,7 @@ def _faces(field: Field) -> list[np.ndarray]:
                     "and the full set were searched, so boundary equilibria are probably missing",
                     stacklevel=3,
                 )
-                return [*faces, single.any(axis=0), *map(closed, ~single)]
+                return [*faces, np.ones(len(single), bool), *map(closed, ~single)]
     return faces
 
 

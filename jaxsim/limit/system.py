@@ -86,6 +86,16 @@ class System:
         # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
         return jnp.where(jnp.isfinite(matrix), matrix, 0.0)
 
+    def own_slopes(self, y: jax.Array, p: jax.Array) -> jax.Array:
+        """The diagonal of the Jacobian."""
+        diagonal = (self.drift.slopes.get((i, i), ZERO) for i in range(len(y)))
+        return vector(map(self.at(y, p), diagonal))
+
+    def fastest_rate(self, y: jax.Array, p: jax.Array) -> jax.Array:
+        """The largest finite entry of the Jacobian, in magnitude."""
+        slopes = jnp.abs(vector(map(self.at(y, p), self.drift.slopes.values())))
+        return jnp.max(slopes, initial=0, where=jnp.isfinite(slopes))
+
     def compared(self, y: jax.Array, p: jax.Array, time: Any) -> tuple[jax.Array, jax.Array]:
         value = self.at(y, p, time=time)
         left, right = (vector(value(test.args[k]) for test in self.comparisons) for k in (0, 1))

@@ -129,25 +129,32 @@ def test_the_step_budget_is_an_error_and_saves_are_free():
 
 
 def test_a_batch_equals_its_sets_solved_alone():
-    values = {"zx.initial": [0.02, 0.2, 0.5], "K": [1e5, 1e3, 1e9], "zy.initial": 0}
-    batch = solve(MELANOMA, values=values, save_every=50, units="density")
-    assert batch.densities.dims == ("set", "time", "species")
-    assert batch.value.sel(path="K").values.tolist() == values["K"]
-    for k, dose in enumerate(values["zx.initial"]):
-        alone = solve(ONE_TYPE.with_values({"zx.initial": dose}), save_every=50, units="density")
-        assert batch.densities[k].values == pytest.approx(alone.densities.values, rel=1e-6, abs=0)
+    values = {"decay": [0.1, 1, 100], "X.initial": [3, 0, 1e9], "kink": 1}
+    batch = solve(TOY, values=values, save_every=1)
+    assert batch.counts.dims == ("set", "time", "species")
+    assert batch.value.sel(path="decay").values.tolist() == values["decay"]
+    for k, row in enumerate(batch.value.values):
+        alone = toy(**dict(zip(values, row, strict=True)))
+        assert batch.counts[k].values == pytest.approx(alone.values, rel=1e-6, abs=0)
+
+
+@pytest.mark.slow
+def test_each_set_has_its_own_scale_and_its_own_absent_species():
+    values = {"K": np.geomspace(1e2, 1e9, 200), "zy.initial": [0, 0.02] * 100}
+    densities = solve(MELANOMA, values=values, times=[400], units="density").densities.values
+    for first, model in enumerate([ONE_TYPE, MELANOMA]):
+        alone = solve(model, times=[400], units="density").densities.values
+        assert densities[first::2] == pytest.approx(np.tile(alone, (100, 1, 1)), rel=1e-6, abs=0)
 
 
 def test_failed_sets_are_flagged_and_spare_the_rest():
-    result = integrate(MELANOMA, [0, 1, 400], {"x.birth": np.array([0.12, -1, 1e300, np.nan])})
+    result = integrate(TOY, [0, 1, 4], {"grow": np.array([0.1, np.nan, 1e300, 200])})
     assert result.failed.tolist() == [False, True, True, True]
     assert np.isfinite(result.counts[0]).all()
     assert np.isnan(result.counts[1:, -1]).all()
-    assert "x.birth is -1" in result.reason(1)
-    with pytest.raises(
-        SimulationError, match=r"1 of 2 sets failed, first set 1 \(x.birth = 1e\+300"
-    ):
-        solve(MELANOMA, values={"x.birth": [0.1, 1e300]})
+    assert "grow is nan" in result.reason(1)
+    with pytest.raises(SimulationError, match=r"1 of 2 sets failed, first set 1 \(grow = 200\)"):
+        solve(TOY, values={"grow": [0.1, 200]})
 
 
 def test_new_values_grids_and_options_do_not_compile_again():

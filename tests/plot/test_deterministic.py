@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray
 from matplotlib.figure import Figure
 
 import jaxsim
@@ -18,7 +19,8 @@ def lines(ax):
 
 
 def test_a_solution_has_a_line_for_each_species_and_set(ax):
-    solved = jaxsim.solve(MELANOMA, values={"zx.initial": [0.02, 0.2], "zy.initial": 0})
+    sets = (MELANOMA.with_values({"zx.initial": dose, "zy.initial": 0}) for dose in (0.02, 0.2))
+    solved = xarray.concat([jaxsim.solve(model) for model in sets], "set")
     assert plot.solution(solved, species=["x", "zy"], ax=ax) is ax
     assert lines(ax)["x"][:, 1] == pytest.approx(solved.counts[0, :, 0].values)
     assert "zy (absent)" in lines(ax)

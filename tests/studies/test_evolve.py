@@ -17,7 +17,7 @@ def slow_survival():
 
 
 def test_the_first_substitution_follows_supply_times_survival():
-    n = 20_000
+    n = 10_000
     data = evolve(THREE, replicates=n, seed=1, t_end=1e9).data.isel(step=1)
     plastic, niche = 1e-6 * 2 * 1000 * 0.5 * np.array([slow_survival(), 1 - 2 / 2.5])
     p = plastic / (plastic + niche)

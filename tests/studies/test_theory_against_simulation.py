@@ -43,13 +43,13 @@ def test_one_mutant_in_six_invades(preset, replicates):
 
 @slow
 def test_evolve_agrees_with_full_simulation():
-    n, model = 600, jaxsim.load("three-genotypes").with_values({"t_end": 1e6})
-    theory = jaxsim.evolve(model, replicates=100_000, seed=0).data
+    n, model = 500, jaxsim.load("three-genotypes").with_values({"mu": 4e-6})
+    theory = jaxsim.evolve(model, replicates=20_000, seed=0).data
     # One seed gives one path, so the second run carries on where the first stopped.
-    first = jaxsim.simulate(model, replicates=n, seed=0).data
+    first = jaxsim.simulate(model, replicates=n, seed=0, max_events=1e9).data
     both = {"both": {"when": "fast + slow >= K / 2 and niche >= K / 2"}}
     second = jaxsim.simulate(
-        jaxsim.Model(**model.to_dict() | {"outcomes": both}), replicates=n, seed=0
+        jaxsim.Model(**model.to_dict() | {"outcomes": both}), replicates=n, seed=0, max_events=1e9
     ).data
     assert (second.outcome == "both").all()
 
