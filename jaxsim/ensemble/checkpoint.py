@@ -30,6 +30,7 @@ class Checkpoint:
     def __init__(self, out: FileName | None, force: bool) -> None:
         self.folder: Path | None = None
         self._stored: dict[str, Any] = {}
+        self._starts: dict[str, set[int]] = {}
         if out is not None:
             path = check_writable(out, force=force, suffixes=SUFFIXES)
             self.folder = Path(f"{path}.checkpoint")
@@ -82,9 +83,11 @@ class Checkpoint:
             scratch.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
     def starts(self, series: str) -> list[int]:
-        found = self.folder.glob(f"{series}-*.npz") if self.folder else ()
-        numbers = (path.stem.removeprefix(f"{series}-") for path in found)
-        return sorted(int(number) for number in numbers if number.isdecimal())
+        if series not in self._starts:  # listed once, as a cluster can fill the folder quickly
+            found = self.folder.glob(f"{series}-*.npz") if self.folder else ()
+            numbers = (path.stem.removeprefix(f"{series}-") for path in found)
+            self._starts[series] = {int(number) for number in numbers if number.isdecimal()}
+        return sorted(self._starts[series])
 
     def write(self, series: str, start: int, piece: Mapping[str, Any]) -> None:
         if self.folder:
@@ -95,6 +98,7 @@ class Checkpoint:
                     np.savez(scratch, **(arrays | texts))  # type: ignore[arg-type]
             except OSError as error:
                 raise OSError(f"cannot write to {self.folder}: {error.strerror}") from None
+            self._starts.get(series, set()).add(start)
 
     def read(self, series: str, start: int) -> Piece | None:
         """The piece, or None if it fails its checksum and must be made again."""
@@ -112,7 +116,8 @@ class Checkpoint:
     def drop(self, series: str, before: int) -> None:
         for start in self.starts(series):
             if start < before:
-                self._path(series, start).unlink()
+                self._path(series, start).unlink(missing_ok=True)
+                self._starts[series].remove(start)
 
     def _path(self, series: str, start: int) -> Path:
         assert self.folder

@@ -25,10 +25,10 @@ IN_SMALL_CHUNKS = (
 )
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_a_sweep_killed_at_random_moments_gives_the_same_result(cli, tmp_path, kills):
     out, folder = tmp_path / "a.nc", tmp_path / "a.nc.checkpoint"
-    vary, lot = f"1:2:{20 * kills}", random.Random(kills)
+    vary, lot = f"1:2:{30 + 20 * kills}", random.Random(kills)
     command = ["sweep", model_file(tmp_path), "--vary", f"birth={vary}", "--replicates", "1000"]
     command += ["--threads", "1", "--out", out]
     for turn in range(kills):

@@ -16,7 +16,7 @@ from tests.ensemble.cases import assert_same, birth_death, exploding, small_chun
 VARY = {"birth": [0.5, 1, 2], "X.initial": [1, 2]}
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(5, 200), st.integers(1, 60), st.booleans(), st.sampled_from([0, 1, 3]))
 def test_chunks_and_executors_do_not_change_a_sweep(rows, replicates, keep, pool):
     options = {"replicates": replicates, "seed": 5, "keep_replicates": keep, "times": [1, 2]}

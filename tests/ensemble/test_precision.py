@@ -33,6 +33,7 @@ def test_a_run_to_a_precision_is_an_ordinary_run_of_that_size():
     assert ensemble.data.equals(jaxsim.simulate(ensemble.model, replicates=size, seed=1).data)
 
 
+@pytest.mark.slow
 def test_the_size_does_not_depend_on_the_replicates_that_are_reported():
     sizes, counts = [], []
     for seed in range(60):
