@@ -9,7 +9,7 @@ def test_the_reference_model(cli, shared):
     report = cli(
         "rare", model, *settings, "--outcome", "established", "--score", "X", "--json"
     ).json
-    assert report["probability"] == pytest.approx(4.66e-10, rel=0.15)  # five standard errors
+    assert report["probability"] == pytest.approx(4.66e-10, rel=0.15)  # four standard errors
     assert report["low"] < report["probability"] < report["high"]
 
 
