@@ -85,6 +85,9 @@ def fit(
     decimal: Annotated[str | None, Parameter(help="The decimal mark: '.' or ','.")] = None,
     posterior: Annotated[bool, Parameter(help="Also sample the posterior, by ABC-SMC.")] = False,
     particles: Annotated[float | None, Parameter(help="The posterior's sample size (500).")] = None,
+    posterior_budget: Annotated[
+        float | None, Parameter(help="The most data sets to simulate (200 for each particle).")
+    ] = None,
     noise: Annotated[
         float | None, Parameter(help="The measurement error for the posterior; else estimated.")
     ] = None,
@@ -100,15 +103,15 @@ def fit(
     plot: opt.Plot = None,
     force: opt.Force = False,
     json: opt.Json = False,
-) -> None:
+) -> int:
     """Fit values of a model to time courses, outcome counts or relapse times."""
     loaded, ranges = opt.load_model(model, settings, t_end), bounds(free)
     columns: dict[str, str | None] = {**opt.assignments("--column", column, "HEADER=EXPRESSION")}
     for heading in ignore or ():
         if columns.setdefault(heading, None):
             raise InputError(f"{heading} is under both --column and --ignore; keep one")
-    if not posterior and (particles, noise, predict) != (None, None, None):
-        raise InputError("--particles, --noise and --predict need --posterior; add it")
+    if not posterior and {particles, posterior_budget, noise, predict} != {None}:
+        raise InputError("--particles, --posterior-budget, --noise and --predict need --posterior")
     if predict and not loaded.outcomes:
         raise InputError("the model has no outcomes to predict; add [outcomes.NAME]")
     check_out(out, force)
@@ -117,7 +120,7 @@ def fit(
     from jaxsim.studies.fit import fit as run_fit
     from jaxsim.studies.fitting.posterior import check_sampling
 
-    size = check_sampling(500 if particles is None else particles, noise)
+    size, most = check_sampling(500 if particles is None else particles, noise, posterior_budget)
     result = run_fit(
         loaded,
         list(data),
@@ -146,7 +149,7 @@ def fit(
         if not json:
             show(result, json, model, more)
         if posterior:
-            sample = result.posterior(particles=size, noise=noise)
+            sample = result.posterior(particles=size, noise=noise, budget=most)
             more["posterior"] = sample._report()
             if not json:
                 print()
@@ -166,3 +169,4 @@ def fit(
         with figure(plot, len(drawings), 1 + (len(drawings) > 3)) as axes:
             for draw, ax in zip(drawings, axes, strict=True):
                 draw(ax=ax)
+    return 1 if predict and more["outcomes"]["failed"]["probability"] else 0

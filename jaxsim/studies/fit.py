@@ -206,7 +206,7 @@ def _group_notes(groups: list[list[str]] | None, problem: Problem) -> list[str]:
 
 
 def _misses(problem: Problem, runs: Sequence[Runs], units: str) -> list[str]:
-    """A note on the first series that is of another order of magnitude than its fit."""
+    """A note on the first series of another magnitude than its fit, or outcome that it lacks."""
     experiments = problem.experiments if isinstance(problem, DataProblem) else []
     for experiment, own in zip(experiments, runs, strict=False):
         if isinstance(seen := experiment.observed, Courses):
@@ -217,5 +217,13 @@ def _misses(problem: Problem, runs: Sequence[Runs], units: str) -> list[str]:
                     return [
                         f"{experiment.name}: {label} reaches {theirs:.3g} in the data but "
                         f"{ours:.3g} in the fit; check the bounds, and the units ({units})"
+                    ]
+        else:
+            for group in np.unique(seen.group[seen.count > 0]):
+                censored = seen.censored[seen.group == group].any()
+                if not censored and not seen.member[group, own.outcome].any():
+                    return [
+                        f"{experiment.name}: {seen.label(group)} is in the data, but in no "
+                        "replicate of the fit; check the bounds and t_end, or free other paths"
                     ]
     return []

@@ -172,6 +172,13 @@ def test_densities_taken_for_counts_are_noticed():
     assert any("check the bounds, and the units" in str(w.message) for w in caught)
 
 
+def test_an_outcome_that_the_fit_never_has_is_noticed():
+    with pytest.warns(UserWarning) as caught:
+        model = RISKS.with_values({"b": 0})
+        fit(model, followed(3, 20), free={"a": (0.01, 2)}, method="exact", replicates=32)
+    assert any("cure is in the data, but in no replicate" in str(w.message) for w in caught)
+
+
 def test_the_seed_decides_the_fit():
     one, same, other = (fit(method="exact", seed=seed).values for seed in (1, 1, 2))
     assert one == same != other

@@ -99,6 +99,7 @@ def test_a_column_without_numbers_is_reported(read, column):
         ("time,x,x.birth/1,2,3", "also free"),
         ("time,x,zx.initial/1,2,-3", "row 2: zx.initial is -3"),
         ("outcome,count/relapse,7/cure,3", r"write '\*relapse\*'"),
+        ("outcome,count/*relapse,7/differentiated relapse,3", "row 3.*overlaps"),
         ("outcome,count/cure,7", "of how many"),
         ("outcome,count/cure,0.7/undecided,0.3", "row 2, column 2.*whole number"),
         ("outcome,count,total/cure,7,5", "add up to more"),

@@ -52,17 +52,28 @@ def test_outcome_probabilities_carry_the_posterior():
     exact, size = stats.beta(7, 3), sample.effective_size
     assert abs(row.probability - 0.7) < 4 * exact.std() / np.sqrt(size)
     ends = exact.cdf([row.low, row.high])
-    np.testing.assert_allclose(ends, [0.025, 0.975], atol=4 * np.sqrt(0.025 * 0.975 / size))
+    np.testing.assert_allclose(ends, [0.025, 0.975], atol=4 * 0.013)  # the scatter over 12 seeds
     assert sample.probabilities(RISKS.with_values({"b": 0}), draws=5).probability["cure"] == 0
 
 
-def test_censored_times_have_their_gamma_posterior():
-    data, wide = followed(3, 40), (0.01, 20, "log")
-    fit = jaxsim.fit(RISKS, data, free={"a": wide, "b": wide}, **OPTIONS)
-    exact = stats.gamma((data["outcome"] == "cure").sum(), scale=1 / data["time"].sum())
-    assert_matches(fit.posterior(particles=200), "b", exact.mean(), exact.std())
+@pytest.mark.parametrize("cures_timed", [True, False])
+def test_outcome_times_have_their_posterior(cures_timed):
+    """Censored at time 4, or followed to the end with no time noted for a cure."""
+    data, wide = followed(3, 40, end=4 if cures_timed else 40), (0.01, 20, "log")
+    cured, relapsed = (data["outcome"] == name for name in ("cure", "early_relapse"))
+    a, b = np.meshgrid(*[np.geomspace(0.01, 20, 400)] * 2)
+    log_likelihood = relapsed.sum() * np.log(a) + cured.sum() * np.log(b)
+    if not cures_timed:
+        data["time"][cured] = np.nan
+        log_likelihood -= cured.sum() * np.log(a + b)
+    density = np.exp(log_likelihood - (a + b) * np.nansum(data["time"]))
+    mean = np.average(b, weights=density)
+    fit = jaxsim.fit(RISKS, data, free={"a": wide, "b": wide}, t_end=40, **OPTIONS)
+    sd = np.sqrt(np.average((b - mean) ** 2, weights=density))
+    assert_matches(fit.posterior(particles=150), "b", mean, sd)
 
 
+@pytest.mark.slow
 def test_the_ode_with_gaussian_errors_has_a_gaussian_posterior():
     time = np.linspace(0.2, 4, 20)
     slope, seen = mean_count(time, a=1), np.random.default_rng(0).normal(mean_count(time), 2)

@@ -223,6 +223,7 @@ class _Reader:
         late = here & (self.time > model.t_end * (1 + SAME_TIME))
         self.refuse(late, TIME, f"the model ends at {model.t_end:g}; run on with --t-end (t_end=)")
         (column,), texts, records = self.all(col.OUTCOME), self.text(col.OUTCOME), []
+        sets: set[frozenset[int]] = set()
         for row in rows:
             text = self.rename(texts[row])
             if text is None:
@@ -237,10 +238,14 @@ class _Reader:
             if len(names) - 1 in meant and len(meant) > 1 and not np.isnan(self.time[row]):
                 problem = "with a time, undecided means censored; give it a row of its own"
                 raise self.table.error(problem, row, column)
+            if any(meant & other and meant != other for other in sets):
+                problem = "it overlaps an earlier row's outcomes; put each outcome in one group"
+                raise self.table.error(problem, row, column)
+            sets.add(meant)
             records.append((meant, self.time[row], int(count[row])))
         if col.TOTAL in self.roles:
             rest = total[rows[0]] - sum(record[2] for record in records)
-            others = frozenset(range(len(names))).difference(*(record[0] for record in records))
+            others = frozenset(range(len(names))).difference(*sets)
             self.refuse(
                 here & (total != total[rows[0]]), col.TOTAL, "give one total per experiment"
             )

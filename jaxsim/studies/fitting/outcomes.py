@@ -11,7 +11,7 @@ from jaxsim.studies.fitting.runner import Runs
 
 _UNSEEN = 0.5  # replicates credited to what none of them did, so that its likelihood is not zero
 _EDGES = 8  # at most, between the bins of one outcome's times
-_QUANTILES = np.linspace(0.125, 1, 8)
+_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 class Outcomes:
@@ -83,22 +83,30 @@ class Outcomes:
 
         Each candidate's replicates stand for the animals. Without `runs`, the data's own numbers.
         """
-        record = np.repeat(np.arange(len(self.count)), self.count)
-        timed = self.timed[record]
+        undecided, groups = len(self.names) - 1, np.arange(len(self.sets))
+        animals = np.bincount(self.group, self.count)
+        timed_share = np.bincount(self.group, self.count * self.happened) / np.maximum(animals, 1)
         if runs is None:
-            inside = np.array([[own <= other for own in self.sets] for other in self.sets])
-            belongs = inside[:, self.group[record]][:, None]
-            time = np.where(self.censored, np.nan, self.time)[None, record]
+            belongs = np.repeat(self.group, self.count) == groups[:, None, None]
+            time = np.repeat(np.where(self.happened, self.time, np.nan), self.count)[None]
         else:
-            belongs = self.member[:, runs.outcome]
-            followed = self._follow_up(rng, runs.outcome.shape)
-            time = np.where(runs.outcome_time <= followed, runs.outcome_time, np.nan)
-        columns = list(belongs[:, :, ~timed].sum(axis=-1)) if not timed.all() else []
-        for group in np.unique(self.group[self.happened]):
+            # An outcome's time is noted as often as it is in the data, and only then censored.
+            shape = runs.outcome.shape
+            noted = rng.random(shape) < (timed_share @ self.member)[runs.outcome]
+            unlisted = (animals @ self.member)[runs.outcome] == 0
+            lost = (noted | unlisted) & (runs.outcome_time > self._follow_up(rng, shape))
+            belongs = self.member[:, np.where(lost, undecided, runs.outcome)]
+            time = np.where(noted & ~lost, runs.outcome_time, np.nan)
+        columns = list(belongs.sum(axis=-1))
+        for group in groups[timed_share > 0]:
             seen = self.time[self.happened & (self.group == group)]
-            for limit in [*np.unique(np.quantile(seen, _QUANTILES)), np.inf]:
-                columns.append((belongs[group] & timed & (time <= limit)).sum(axis=-1))
-        columns.append((timed & np.isnan(time)).sum(axis=-1))
+            own = np.where(belongs[group], time, np.nan)
+            # Their means in time and in log time carry most, and the shares by some times the rest.
+            size = np.maximum((own >= 0).sum(axis=-1), 1)
+            for scaled in own, np.log(own + 0.01 * seen.mean() + 1e-300):
+                columns.append(np.nansum(scaled, axis=-1) / size)
+            for limit in np.unique(np.quantile(seen, _QUANTILES)):
+                columns.append((own <= limit).sum(axis=-1))
         return np.stack(columns, axis=-1).astype(float)
 
     def _follow_up(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -113,6 +121,8 @@ class Outcomes:
         """Aalen and Johansen's estimate of the share of animals in a set by each observed time."""
         times = np.unique(self.time[self.timed & (self.count > 0)])
         now = self.happened & (self.time == times[:, None])
-        at_risk = (self.time >= times[:, None]) @ self.count
+        at_risk = ~(self.time < times[:, None]) @ self.count  # with those that have no time
         free = np.cumprod(np.append(1, 1 - now @ self.count / at_risk))[:-1]
-        return times, np.cumsum(free * ((now & (self.group == group)) @ self.count) / at_risk)
+        own = self.group == group
+        scale = self.count[own].sum() / max(self.count[own & self.timed].sum(), 1)
+        return times, scale * np.cumsum(free * ((now & own) @ self.count) / at_risk)

@@ -148,18 +148,20 @@ class Posterior:
         return as_html({self._title(): self._rows(), "Warnings": [{"": w} for w in self.warnings]})
 
 
-def check_sampling(particles: Any, noise: Any) -> int:
+def check_sampling(particles: Any, noise: Any, budget: Any) -> tuple[int, int]:
+    """The particles and the budget, as whole numbers."""
     if noise is not None and not (isinstance(noise, numbers.Real) and 0 <= float(noise) < math.inf):
         raise InputError(f"noise must be a number, zero or more, not {noise!r}")
-    return whole_number("particles", particles, 50, 100_000)
+    particles = whole_number("particles", particles, 50, 100_000)
+    budget = 200 * particles if budget is None else budget
+    return particles, whole_number("the posterior's budget", budget, smc.PROPOSALS * particles)
 
 
 def posterior(
     fit: Fit, particles: int, noise: float | None, budget: int | None, seed: int | None, show: bool
 ) -> Posterior:
-    problem, particles = fit._data("a posterior"), check_sampling(particles, noise)
-    budget = 200 * particles if budget is None else budget
-    budget = whole_number("budget", budget, smc.PROPOSALS * particles)
+    problem = fit._data("a posterior")
+    particles, budget = check_sampling(particles, noise, budget)
     seed = fit.seed if seed is None else chosen_seed(seed)
     noise = _noise(fit, problem, noise)
     rng, stream = np.random.default_rng([seed, 1]), Stream(seed, _SAMPLING)
@@ -179,7 +181,8 @@ def posterior(
     def simulate(unit: np.ndarray) -> np.ndarray:
         nonlocal failure
         blocks = []
-        for experiment, runner, own in zip(problem.experiments, problem.runners, observed):  # noqa: B905
+        parts = zip(problem.experiments, problem.runners, observed, strict=True)
+        for experiment, runner, own in parts:
             seen, block = experiment.observed, np.full((len(unit), len(own)), np.nan)
             saved = seen.size * (len(seen.times) + 2) * len(runner.model.columns)
             for first in range(0, len(unit), step := max(1, _LAUNCH // saved)):
@@ -243,13 +246,13 @@ def _noise(fit: Fit, problem: DataProblem, given: float | None) -> float:
 
 
 def _notes(last: smc.Population, settled: bool, failure: str) -> list[str]:
-    notes, more = [], "raise budget=, or --particles"
+    notes, more = [], "raise --posterior-budget (budget=)"
     if not settled:
         notes.append(f"the posterior was still changing when the budget ran out; {more}")
     elif last.slack > 4 * smc.GOAL:
         notes.append(
             f"about {last.slack:.0%} of the posterior's variance is owed to the ABC tolerance, so "
-            "its intervals are too wide; raise budget=, or free fewer paths"
+            f"its intervals are too wide; {more}, or free fewer paths"
         )
     if last.outside > 0.05:
         notes.append(
@@ -260,5 +263,7 @@ def _notes(last: smc.Population, settled: bool, failure: str) -> list[str]:
         cause = failure or "a measured expression is not finite"
         notes.append(f"{last.failed:.2%} of the last proposals failed and were rejected: {cause}")
     if (worth := 1 / (last.weight @ last.weight)) < 0.1 * len(last.weight):
-        notes.append(f"the weights are uneven, and the sample is worth {worth:.0f} draws; {more}")
+        notes.append(
+            f"the weights are uneven, and the sample is worth {worth:.0f} draws; add particles"
+        )
     return notes

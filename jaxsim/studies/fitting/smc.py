@@ -19,6 +19,7 @@ from jaxsim.progress import Report
 
 PROPOSALS = 4  # for each particle, in one batch
 GOAL = 0.05  # the share of the posterior's variance that may be owed to the tolerance
+_SHIFT = 0.05  # how far off centre the tolerance may leave it, in standard deviations
 _SETTLED = 0.8  # a generation whose spread keeps this share of the last one's has stopped narrowing
 
 Simulate = Callable[[np.ndarray], np.ndarray]  # points -> summaries, NaN where it failed
@@ -29,6 +30,7 @@ class Population:
     unit: np.ndarray  # (particle, path)
     weight: np.ndarray
     slack: float = 1.0  # the largest share of a path's variance that is owed to the tolerance
+    shift: float = 1.0  # the largest mean gap to the data, in a path's standard deviations
     outside: float = 0.0  # the share of the data's summaries beyond all of the simulated ones
     failed: float = 0.0  # the share of the proposals that failed
 
@@ -50,7 +52,8 @@ def sample(
     """The last population, whether it had stopped narrowing, and the data sets simulated.
 
     Once it has stopped narrowing, batches are added to one last generation, which tightens its
-    tolerance, until the slack is within the goal.
+    tolerance, until both slack and shift are small. The shift matters with counts, where the
+    nearest misses may all be on one side.
     """
     size, used, calm = PROPOSALS * particles, 0, 0
     parent: Population | None = None
@@ -68,7 +71,7 @@ def sample(
         if usable < particles and parent:
             return parent, False, used
         population = _select(unit, summaries, observed, parent, particles)
-        if spent or (calm >= 2 and population.slack <= GOAL):
+        if spent or (calm >= 2 and population.slack <= GOAL and population.shift <= _SHIFT):
             return population, calm >= 2, used
         if calm < 2:
             calm = calm + 1 if parent and _is_like(population, parent) else 0
@@ -109,6 +112,19 @@ def _weights(unit: np.ndarray, parent: Population | None) -> np.ndarray:
     return np.exp(-log_density - logsumexp(-log_density))
 
 
+def _refit(unit: np.ndarray, gaps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Slopes that predict `unit` from `gaps`. They leave the given ones only as far as the
+    evidence exceeds chance (James and Stein's shrinkage)."""
+    x = gaps - gaps.mean(axis=0)
+    y = unit - unit.mean(axis=0) - x @ slopes
+    # Few enough components that the regression cannot learn its own sample's noise.
+    variance, axes = np.linalg.eigh(x.T @ x)
+    kept = np.flatnonzero(variance > 1e-9 * len(x))[-max(len(x) // 10, 1) :]
+    change = axes[:, kept] @ ((x @ axes[:, kept]).T @ y / variance[kept, None])
+    explained, chance = ((x @ change) ** 2).sum(axis=0), len(kept) * (y - x @ change).var(axis=0)
+    return slopes + change * np.maximum(explained - chance, 0) / (explained + 1e-300)
+
+
 def _select(
     unit: np.ndarray,
     summaries: np.ndarray,
@@ -123,20 +139,23 @@ def _select(
 
     # Normal scores tame summaries that span many orders of magnitude under a wide prior.
     scores = ndtri(rankdata(np.vstack([observed, summaries]), axis=0) / (len(unit) + 2))
-    scores = (scores - scores[1:].mean(axis=0))[:, low < high]
-    # Few enough components that the regression cannot learn its own sample's noise.
-    variance, axes = np.linalg.eigh(scores[1:].T @ scores[1:])
-    kept = np.flatnonzero(variance > 1e-9 * variance.max(initial=0))[-max(len(unit) // 20, 1) :]
-    scores = scores @ axes[:, kept]
-    centred = unit - unit.mean(axis=0)
-    predicted = scores @ (scores[1:].T @ centred / variance[kept, None])
-    error = centred - predicted[1:]
-    spread = error.T @ error / len(unit) + 1e-18 * np.eye(unit.shape[1])
-    gap = predicted[1:] - predicted[0]
-    distance = np.linalg.norm(gap @ np.linalg.inv(np.linalg.cholesky(spread)).T, axis=1)
-
-    nearest = np.argsort(distance, kind="stable")[:particles]
-    weight = _weights(unit[nearest], parent)
-    slack = (gap[nearest].var(axis=0) / (unit[nearest].var(axis=0) + 1e-18)).max()
-    missed = outside.mean() if outside.size else 0.0
-    return Population(unit[nearest], weight, min(float(slack), 1.0), missed, 1 - usable.mean())
+    gaps = (scores[1:] - scores[0])[:, low < high]
+    # A linear prediction is best near the data, so it is made again from the nearer sets alone.
+    near, slopes = np.arange(len(unit)), np.zeros((gaps.shape[1], unit.shape[1]))
+    for size in max(len(unit) // 2, 2 * particles), max(len(unit) // 4, 2 * particles), particles:
+        slopes = _refit(unit[near], gaps[near], slopes)
+        gap = gaps[near] @ slopes
+        spread = np.cov((unit[near] - gap).T) + 1e-18 * np.eye(unit.shape[1])
+        distance = np.linalg.norm(gap @ np.linalg.inv(np.linalg.cholesky(spread)).T, axis=1)
+        order = np.argsort(distance, kind="stable")[:size]
+        near, gap = near[order], gap[order]
+    weight = _weights(unit[near], parent)
+    gap = gap / (unit[near].std(axis=0) + 1e-9)
+    return Population(
+        unit[near],
+        weight,
+        slack=min(float((gap**2).mean(axis=0).max()), 1.0),
+        shift=float(np.abs(gap.mean(axis=0)).max()),
+        outside=outside.mean() if outside.size else 0.0,
+        failed=1 - usable.mean(),
+    )
