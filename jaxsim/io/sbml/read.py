@@ -225,8 +225,9 @@ class _Translation:
         return float(finite(evaluate(formula, {}), "priority").value)
 
     def _observables(self, species: Iterable[str]) -> dict[str, Expr]:
-        """The formulas of species, and those that depend on species or on time."""
+        """The formulas of species, of the state or of time, and those that only report a value."""
         varying = {TIME, *species, *(self.ids.own[key] for key in self.ids.species)}
+        varying |= {self.ids.own[key] for key in self.ids.rules if key not in self.ids.used}
         for key in dependency_order(self.formulas):
             for group in varying, self._timed:
                 if not group.isdisjoint(self.formulas[key].names):
