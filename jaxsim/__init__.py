@@ -14,6 +14,7 @@ _HOMES = {
     "SimulationError": "errors",
     "Model": "model.model",
     "load": "io.load",
+    "write_model": "io.write",
     "simulate": "ensemble.simulate",
     "Ensemble": "ensemble.result",
     "open": "ensemble.store",

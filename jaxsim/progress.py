@@ -8,7 +8,7 @@ Report = Callable[[float], None]
 
 
 @contextmanager
-def progress_bar(label: str, total: float, *, show: bool = True) -> Iterator[Report]:
+def progress_bar(label: str, total: float | None, *, show: bool = True) -> Iterator[Report]:
     """Yield a function that takes the amount of work done so far."""
     if not (show and sys.stderr.isatty()):
         yield lambda done: None

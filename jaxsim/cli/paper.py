@@ -26,7 +26,7 @@ def paper(
     """Draw the paper's simulated figures, and test its claims."""
     from jaxsim.engine.options import chosen_seed
     from jaxsim.paper import page
-    from jaxsim.paper.claims import TOPICS
+    from jaxsim.paper.claims import TOPICS, Claim
     from jaxsim.paper.figures import FIGURES
     from jaxsim.paper.runs import Runs
 
@@ -40,7 +40,7 @@ def paper(
     index = check_writable(folder / "index.html", force=force)
     pictures = [check_writable(folder / f"{f.name}.png", force=force) for f in FIGURES]
 
-    claims = []
+    claims: list[Claim] = []
     with progress_bar("claims and figures", len(TOPICS) + len(FIGURES)) as report:
         for done, topic in enumerate(TOPICS, 1):
             claims += topic(runs)

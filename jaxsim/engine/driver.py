@@ -26,7 +26,7 @@ from jaxsim.progress import Report
 
 _CHUNK_BYTES = 2**26  # of state, so that memory follows the results and not the work
 _GPU_CHUNK_BYTES = 2**30
-_HOPELESS = 16  # replicates; see `Engine.run`
+HOPELESS = 16  # replicates; see `Engine.run`
 
 
 @dataclass(frozen=True)
@@ -185,6 +185,7 @@ class Engine:
                 times,
                 counts[rows],
                 report and (lambda done, first=first: report(first + done)),  # type: ignore[misc]
+                may_give_up=len(points) == 1,
                 abandon=hopeless,
             )
             hopeless = bool((ended.status == codes.ABANDONED).any())
@@ -200,9 +201,13 @@ class Engine:
         counts: np.ndarray,
         report: Report | None = None,
         *,
+        may_give_up: bool = False,
         abandon: bool = False,
     ) -> State:
-        """Run states to their ends, saving into `counts`. Leaves are scalars or (replicate,)."""
+        """Run states to their ends, saving into `counts`. Leaves are scalars or (replicate,).
+
+        `may_give_up` is the exception that `run` describes; with `abandon` it has happened.
+        """
         padded = np.append(times, [np.inf, np.inf])
         table = as_table(state._replace(next_save=padded[0], later_save=padded[1]), len(point))
         status = table[:, column_numbers(self.program.blank).status]
@@ -210,7 +215,7 @@ class Engine:
         def watch(ended: int) -> bool:
             if report:
                 report(ended)
-            if len(points) > 1 or ended < _HOPELESS or status[0] not in (0, codes.BUDGET):
+            if not may_give_up or ended < HOPELESS or status[0] not in (0, codes.BUDGET):
                 return True
             return not np.isin(status, (codes.RUNNING, codes.BUDGET)).all()
 

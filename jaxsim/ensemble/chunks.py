@@ -15,11 +15,10 @@ import jax
 import numpy as np
 
 from jaxsim.engine import state as codes
-from jaxsim.engine.driver import Batch, Engine, Points
+from jaxsim.engine.driver import HOPELESS, Batch, Engine
 from jaxsim.engine.options import Options
 from jaxsim.engine.random import replicate_keys
 from jaxsim.ensemble.workers import Workers
-from jaxsim.model.expression import nodes
 from jaxsim.model.model import Model
 from jaxsim.progress import Report
 
@@ -30,7 +29,6 @@ _CPU_ROWS = 256  # per thread: eight for each lane, so that few lanes idle at th
 _GPU_ROWS = 2**19  # per device
 _GROWTH = 16
 _CHECKED_AT_ONCE = 2**14  # points
-_HOPELESS = 16
 
 
 @dataclass(frozen=True)
@@ -109,18 +107,6 @@ def prepare(model: Model, options: Options) -> tuple[str, int, float]:
     return engine.backend, rows, engine.seconds["compile"]
 
 
-def _points(engine: Engine, work: Work) -> Points:
-    """NumPy rounds the powers of arrays and of scalars differently, and a run made alone has
-    scalars. So where a constant has a power, each point is worked out as that run would."""
-    definitions = (quantity.definition for quantity in work.model.quantities.values())
-    if all(node.op != "^" for node in nodes(*definitions, *engine.program.constants)):
-        return engine.points(work.values)
-    rows = ({path: v[k] for path, v in work.values.items()} for k in range(work.points))
-    each = [Engine(work.model.with_values(row), work.options).points() for row in rows]
-    values = {path: np.concatenate([one.values[path] for one in each]) for path in each[0].values}
-    return Points(values, np.concatenate([one.constants for one in each]))
-
-
 def run_chunk(
     work: Work,
     opens_point: bool = False,
@@ -130,11 +116,8 @@ def run_chunk(
 ) -> Chunk | None:
     """Simulate all of `work`; or give None, if after `patience` seconds the end is far off."""
     engine = Engine(work.model, work.options)
-    points = _points(engine, work)
+    points = engine.points(work.values)
     may_give_up = opens_point and len(points) == 1
-    if not may_give_up and len(points) == 1:
-        # The engine gives up on a lone point only, and must not do so in the middle of one.
-        points = replace(points, constants=np.repeat(points.constants, 2, axis=0))
     numbers = work.replicates
     point = np.repeat(np.arange(work.points), len(numbers))
     state = engine.start(points, point, replicate_keys(work.seed, np.tile(numbers, work.points)))
@@ -154,13 +137,22 @@ def run_chunk(
             patience = np.inf
 
     try:
-        state = engine.advance(state, points, point, work.times, counts, watch, abandon=abandon)
+        state = engine.advance(
+            state,
+            points,
+            point,
+            work.times,
+            counts,
+            watch,
+            may_give_up=may_give_up,
+            abandon=abandon,
+        )
     except _TooLongError:
         return None
     spent = np.isin(state.status, (codes.BUDGET, codes.ABANDONED)).all()
     batch = Batch(**engine.summarise(state, points, point), counts=counts)
     gave_up = (state.status == codes.ABANDONED).any()
-    hopeless = gave_up or (may_give_up and spent and work.rows >= _HOPELESS)
+    hopeless = gave_up or (may_give_up and spent and work.rows >= HOPELESS)
     return Chunk(batch, engine.seconds, bool(hopeless))
 
 

@@ -180,6 +180,8 @@ def evaluator(values: Mapping[str, Any], xp: Any = np) -> Callable[[Expr], Any]:
             return result
         args = [visit(arg) for arg in node.args]
         if op == "^":
+            if xp is np:  # np.power rounds scalars and arrays differently
+                return np.float_power(*args)
             power = node.args[1].value
             if isinstance(power, float) and power.is_integer() and 1 <= power <= 16:
                 return args[0] ** int(power)

@@ -13,7 +13,7 @@ from jaxsim.paper.runs import DOSES, MUTANTS, SWITCH_DATA, THERAPIES, Runs, pres
 from jaxsim.plot import deterministic, ensembles, style
 
 Panels = Sequence[Axes]
-_STARTS = {
+_STARTS: dict[str, dict[str, float]] = {
     "A: zx alone": {"zy.initial": 0},
     "B: both types": {},
     "C: zy alone": {"zx.initial": 0},

@@ -13,13 +13,17 @@ from jaxsim.model.model import Model
 
 DOSES = (0.02, 0.2, 0.5)
 MUTANTS = ("mutant-one-way", "mutant-cooperative")
-THERAPIES = {
+THERAPIES: dict[str, dict[str, float]] = {
     "untreated, from a small size": {"z.initial": 0, "resident.initial": 0.3},
     "untreated, at equilibrium": {"z.initial": 0},
     "treated": {},
 }
 # The shares of x and y in the dish, which the paper's text quotes from Landsberg et al. (2012).
-SWITCH_DATA = {"time": [0, 1, 2], "x": [0.81, 0.45, 0.24], "y": [0.19, 0.54, 0.72]}
+SWITCH_DATA: dict[str, list[float]] = {
+    "time": [0, 1, 2],
+    "x": [0.81, 0.45, 0.24],
+    "y": [0.19, 0.54, 0.72],
+}
 _SEARCH_ROUNDS = 200
 
 

@@ -151,7 +151,7 @@ def _by_outcome(
     total = _total(_counts(ensemble)[: len(outcomes)], names)
     for name in outcome_names(ensemble.model):
         look = outcome_line(ensemble.model, name) if ensemble.model.outcomes else style.line(0)
-        rows = np.flatnonzero(outcomes == name)
+        rows = np.flatnonzero(outcomes == name).tolist()
         for row in rows:
             times, path = _to_the_end(ensemble, row, total.time.values, total.values[row], names)
             ax.plot(times, measure(path), alpha=max(0.25, len(rows) ** -0.35), linewidth=1, **look)

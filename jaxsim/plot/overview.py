@@ -18,15 +18,14 @@ def panels(ensemble: Ensemble) -> list[Callable[..., Any]]:
     model, data = ensemble.model, ensemble.data
     saved = ensemble
     if "counts" not in data:
+        keys = ("seed", "method", "tolerance", "backend", "max_events")
+        options: dict[str, Any] = {key: data.attrs.get(key) for key in keys}
         saved = simulate(
             model,
             replicates=data["replicate"].values[:_REPLAYED].tolist(),
             times=np.linspace(0, float(data["end_time"].max()) or model.t_end, 401),
             stop=bool(data.attrs["stop"]),
-            **{
-                k: data.attrs.get(k)
-                for k in ("seed", "method", "tolerance", "backend", "max_events")
-            },
+            **options,
         )
     drawings: list[Callable[..., Any]] = [partial(ensembles.replicates, saved)]
     drawings.append(partial(ensembles.bands, saved, model.columns[:14]))

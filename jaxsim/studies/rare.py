@@ -136,7 +136,7 @@ def rare(
 def _split(
     problem: splitting.Problem, runs: int, workers: Workers, progress: bool
 ) -> tuple[list[float], np.ndarray, np.ndarray, int]:
-    with progress_bar("levels found", None, show=progress) as report:  # type: ignore[arg-type]
+    with progress_bar("levels found", None, show=progress) as report:
         pilot = workers.submit(splitting.find_levels, problem, report if workers.local else None)
         levels, events = workers.result(pilot)
     together = max(1, min(_GROUP_ROWS // problem.replicates, runs // workers.slots))

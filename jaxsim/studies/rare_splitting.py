@@ -198,7 +198,7 @@ class Splitter:
         going = state._replace(
             status=codes.RUNNING, reason=codes.LOOK, outcome=-1, outcome_time=np.nan
         )
-        ended = self.engine.advance(going, points, point, np.empty(0), counts)
+        ended = self.engine.advance(going, points, point, np.empty(0), counts, may_give_up=True)
         if (ended.status != codes.DONE).any():
             causes = self.engine.summarise(ended, points, point)["cause"]
             raise SimulationError(f"splitting cannot go on: {failures.summary(causes, size)}")
