@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 SCALARS = {"f8": "double", "f4": "float", "i8": "i64", "u8": "i64", "i4": "i32", "u4": "i32"}
 SCALARS["b1"] = "i1"
 _OUTLINE_OVER = 100  # a jitted function of more equations is compiled once and called
-_BLOCK = 1200  # LLVM's time grows faster than the length of a basic block
+_BLOCK = 1200  # lines; LLVM's time grows faster than a block's length and its live values
 
 
 class UnsupportedError(Exception):
@@ -32,6 +32,10 @@ class Value(NamedTuple):
 
 
 Lazy = Value | Callable[[], Value]  # an input may be loaded only where it is first used
+
+
+def fetch(value: Lazy) -> Value:
+    return value if isinstance(value, Value) else value()
 
 
 def kind_of(dtype: Any) -> str:
@@ -59,7 +63,7 @@ class Module:
         self.outlined: dict[Any, str] = {}
 
     def __str__(self) -> str:
-        bodies = ("\n".join([*function.lines, "}"]) for function in self.functions)
+        bodies = ("\n".join([*f.lines[:2], *f.stack, *f.lines[2:], "}"]) for f in self.functions)
         attributes = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
         return "\n".join(
             [*self.declarations, *bodies, f"attributes #0 = {{ noinline nounwind {attributes} }}"]
@@ -72,6 +76,7 @@ class Function:
     def __init__(self, module: Module, signature: str) -> None:
         self.module, self.lanes = module, module.lanes
         self.lines = [f"define {signature} #0 {{"]
+        self.stack: list[str] = []  # allocations, which belong in the entry block
         self.count = 0
         module.functions.append(self)
         self.begin("entry")
@@ -89,7 +94,7 @@ class Function:
 
     def begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
-        self.block, self.block_start = label, len(self.lines)
+        self.block = label
 
     def fall_into(self, label: str) -> None:
         self.line(f"br label %{label}")
@@ -154,8 +159,12 @@ class Function:
 
     def lower(self, closed: Any, inputs: Sequence[Lazy]) -> list[Value]:
         """Emit a closed jaxpr of scalars, and return its outputs."""
+        return [fetch(output) for output in self.lower_lazily(closed, inputs)]
+
+    def lower_lazily(self, closed: Any, inputs: Sequence[Lazy]) -> list[Lazy]:
         jaxpr = closed.jaxpr
         known: dict[Any, Lazy] = dict(zip(jaxpr.invars, inputs, strict=True))
+        recent: dict[Any, Value] = {}  # computed or loaded since the last split
 
         def constant(var: Any, number: Any) -> Value:
             if var.aval.shape:
@@ -165,22 +174,40 @@ class Function:
         def read(var: Any) -> Value:
             if isinstance(var, Literal):
                 return constant(var, var.val)
-            value = known[var]
-            known[var] = value = value if isinstance(value, Value) else value()
-            return value
+            if var not in recent:
+                recent[var] = fetch(known[var])
+            return recent[var]
 
         known |= {v: constant(v, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
-        for eqn in _needed(jaxpr):
+        equations, start = _needed(jaxpr), len(self.lines)
+        last_use = {id(var): k for k, eqn in enumerate(equations) for var in eqn.invars}
+        last_use |= {id(var): len(equations) for var in jaxpr.outvars}
+        for k, eqn in enumerate(equations):
             name = eqn.primitive.name
             if name not in self.module.rules or any(var.aval.shape for var in eqn.outvars):
                 raise UnsupportedError(f"the primitive {name!r}")
-            if len(self.lines) - self.block_start > _BLOCK:
+            if len(self.lines) - start > _BLOCK:
+                for var, value in recent.items():
+                    if var not in known and last_use.get(id(var), -1) >= k:
+                        known[var] = self.spill(value)
+                recent.clear()
                 self.split()
+                start = len(self.lines)
             result = self.module.rules[name](self, eqn.params, *map(read, eqn.invars))
-            known |= zip(
+            recent |= zip(
                 eqn.outvars, [result] if isinstance(result, Value) else result, strict=True
             )
-        return [read(var) for var in jaxpr.outvars]
+        return [
+            read(var) if isinstance(var, Literal) or var in recent else known[var]
+            for var in jaxpr.outvars
+        ]
+
+    def spill(self, value: Value) -> Lazy:
+        """Put a value on the stack, where it does not slow the register allocator."""
+        slot, kind = self.fresh(), value.kind
+        self.stack.append(f"  {slot} = alloca {self.type(kind)}")
+        self.line(f"store volatile {self.typed(value)}, ptr {slot}")
+        return lambda: Value(self.let(f"load volatile {self.type(kind)}, ptr {slot}"), kind)
 
     def split(self) -> None:
         """Start a new basic block that LLVM cannot merge with the last."""

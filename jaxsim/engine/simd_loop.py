@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxsim.engine.lowering import SCALARS, Function, Lazy, Module, Value, kind_of
+from jaxsim.engine.lowering import SCALARS, Function, Lazy, Module, Value, fetch, kind_of
 from jaxsim.engine.primitives import RULES
 from jaxsim.engine.state import RUN, RUNNING, State, column_numbers
 
@@ -48,6 +48,7 @@ class _Loop(Function):
         self.row_slot, self.point_slot = len(self.kinds) - 2, len(self.kinds) - 1
         self.column = column_numbers(blank)
         self.saved_columns = len(blank.x) + len(blank.observed)
+        self.reals = self.column.t  # the leading fields, all float64, of which there may be many
         self.mask = f"i{self.lanes}"
 
     def build(self, draw: Any, step: Any, settle: Any) -> None:
@@ -74,7 +75,8 @@ class _Loop(Function):
             self.unless(self.let(f"icmp slt i64 {row}, %size"), skip)
             self.put(self.row_slot, lane, row)
             source = self.at("%rows", self.let(f"mul i64 {row}, {self.fields}"))
-            for slot, kind in enumerate(self.kinds[: self.fields]):
+            self.copy(source, 1, self.lane_address(0, lane), self.lanes, self.reals)
+            for slot, kind in list(enumerate(self.kinds))[self.reals : self.fields]:
                 number = self.let(f"load double, ptr {self.at(source, slot)}")
                 if kind != "f8":
                     number = self.let(f"fpto{_sign(kind)}i double {number} to i32")
@@ -86,27 +88,21 @@ class _Loop(Function):
             self.unless(self.let(f"icmp ne i64 {point}, {self.get(self.point_slot, lane)}"), skip)
             self.put(self.point_slot, lane, point)
             source = self.at("%constants", self.let(f"mul i64 {point}, {self.constants}"))
-            target = self.lane_address(self.fields, lane)
-            with self.counting("0") as (k, following):
-                self.unless(self.let(f"icmp slt i64 {k}, {self.constants}"), skip)
-                number = self.let(f"load double, ptr {self.at(source, k)}")
-                offset = self.let(f"mul i64 {k}, {self.lanes}")
-                self.line(f"store double {number}, ptr {self.at(target, offset)}")
-                self.line(f"{following} = add i64 {k}, 1")
+            self.copy(source, 1, self.lane_address(self.fields, lane), self.lanes, self.constants)
 
     def settle(self, settle: Any) -> None:
         self.unless(self.may_go_on(), "exit")
-        *state, save = self.lower(settle, self.inputs())
+        *state, save = self.lower_lazily(settle, self.inputs())
         for slot in self.changed(settle):
-            self.store(slot, state[slot])
+            self.store(slot, fetch(state[slot]))
         zero = self.literal(0, "i4")
         assert RUN == RUNNING == 0
         save_mask, ended, waiting = (
             self.let(f"and {self.mask} {self.bitmask(mask)}, {self.live()}")
             for mask in (
-                save,
-                self.binary("icmp ne", state[self.column.status], zero),
-                self.binary("icmp ne", state[self.column.reason], zero),
+                fetch(save),
+                self.binary("icmp ne", fetch(state[self.column.status]), zero),
+                self.binary("icmp ne", fetch(state[self.column.reason]), zero),
             )
         )
         with self.each_lane(save_mask) as (lane, _):
@@ -124,7 +120,7 @@ class _Loop(Function):
         self.unless(self.let(f"icmp eq {self.mask} {ended}, 0"), "refill")
         self.unless(self.let(f"icmp eq {self.mask} {waiting}, 0"), "settle")
 
-    def noise(self, draw: Any, inputs: Sequence[Lazy]) -> list[Lazy]:
+    def noise(self, draw: Any) -> list[Lazy]:
         """This turn's random numbers, from a buffer that is filled for several turns at once.
 
         One draw is a long chain of dependent instructions. Several together keep the core busy.
@@ -139,8 +135,7 @@ class _Loop(Function):
         order = f"<{len(wide)} x i32> <{', '.join(f'i32 {i % lanes}' for i in wide)}>"
         words = []
         for slot in (*column.key, column.counter, column.epoch):
-            word = inputs[slot]
-            vector = self.typed(word if isinstance(word, Value) else word())
+            vector = self.typed(self.load(slot))
             words.append(Value(self.let(f"shufflevector {vector}, {vector}, {order}"), "u4"))
         self.lanes = len(wide)
         ahead = Value(f"<{', '.join(f'i32 {i // lanes}' for i in wide)}>", "u4")
@@ -158,28 +153,32 @@ class _Loop(Function):
         return [partial(load, k, value.kind) for k, value in enumerate(drawn)]
 
     def steps(self, draw: Any, step: Any) -> None:
-        slots, live = self.changed(step), self.live()
+        live = self.live()
         self.line("store i64 0, ptr %turn")
-        with self.loop([self.load(slot) for slot in slots]) as carried:
-            current = list(carried)
-            inputs = self.inputs()
-            for slot, value in zip(slots, current, strict=True):
-                inputs[slot] = value
-            *state, ok, reason = self.lower(step, inputs + self.noise(draw, inputs))
-            carried[:] = [state[slot] for slot in slots]
-            blocked = self.let(f"xor {self.mask} {self.bitmask(ok)}, -1")
-            blocked = self.let(f"and {self.mask} {blocked}, {live}")
-            clear = self.let(f"icmp eq {self.mask} {blocked}, 0")
-            self.unless(self.call("i1", "expect.i1", f"i1 {clear}", "i1 true"), "blocked")
+        self.fall_into("step")
+        *state, ok, reason = self.lower_lazily(step, self.inputs() + self.noise(draw))
+        taken = fetch(ok)
+        blocked = self.let(f"xor {self.mask} {self.bitmask(taken)}, -1")
+        blocked = self.let(f"and {self.mask} {blocked}, {live}")
+        clear = self.let(f"icmp eq {self.mask} {blocked}, 0")
+        self.unless(self.call("i1", "expect.i1", f"i1 {clear}", "i1 true"), "blocked")
+        for slot in self.changed(step):
+            self.store(slot, fetch(state[slot]))
+        self.line("br label %step")
+
         self.begin("blocked")
-        for slot, old in zip(slots, current, strict=True):
-            self.store(slot, self.select(ok, state[slot], old))
-        self.store(self.column.reason, self.select(ok, self.literal(RUN, "i4"), reason))
+        for slot in self.changed(step):
+            self.store(slot, self.select(taken, fetch(state[slot]), self.load(slot, fresh=True)))
+        self.store(self.column.reason, self.select(taken, self.literal(RUN, "i4"), fetch(reason)))
         self.line("br label %settle")
 
-    def changed(self, closed: Any) -> list[int]:
+    def changed(self, closed: Any) -> Iterator[int]:
+        """The fields that a function changes, to be stored in blocks of a bounded length."""
         ins, outs = closed.jaxpr.invars, closed.jaxpr.outvars
-        return [slot for slot in range(self.fields) if outs[slot] is not ins[slot]]
+        for count, slot in enumerate(s for s in range(self.fields) if outs[s] is not ins[s]):
+            if count % 100 == 99:
+                self.split()
+            yield slot
 
     def inputs(self) -> list[Lazy]:
         return [partial(self.load, slot) for slot in range(self.fields + self.constants)]
@@ -201,9 +200,11 @@ class _Loop(Function):
         """The address of an 8-byte element."""
         return self.let(f"getelementptr i64, ptr {base}, i64 {index}")
 
-    def load(self, slot: int) -> Value:
+    def load(self, slot: int, *, fresh: bool = False) -> Value:
+        """`fresh` keeps LLVM from holding an earlier load in a register until now."""
         kind, address = self.kinds[slot], self.at("%work", slot * self.lanes)
-        return Value(self.let(f"load {self.type(kind)}, ptr {address}, align 64"), kind)
+        load = "load volatile" if fresh else "load"
+        return Value(self.let(f"{load} {self.type(kind)}, ptr {address}, align 64"), kind)
 
     def store(self, slot: int, value: Value) -> None:
         self.line(f"store {self.typed(value)}, ptr {self.at('%work', slot * self.lanes)}, align 64")
@@ -220,11 +221,23 @@ class _Loop(Function):
 
     def write_row(self, table: str, index: str, width: int, lane: str) -> None:
         target = self.at(table, self.let(f"mul i64 {index}, {width}"))
-        for slot, kind in enumerate(self.kinds[:width]):
+        self.copy(self.lane_address(0, lane), self.lanes, target, 1, min(width, self.reals))
+        for slot, kind in list(enumerate(self.kinds))[self.reals : width]:
             number = self.get(slot, lane)
             if kind != "f8":
                 number = self.let(f"{_sign(kind)}itofp i32 {number} to double")
             self.line(f"store double {number}, ptr {self.at(target, slot)}")
+
+    def copy(self, source: str, stride: int, target: str, spacing: int, size: int) -> None:
+        """Copy `size` numbers that lie `stride` apart to places `spacing` apart."""
+        done = self.fresh("b")
+        with self.counting("0") as (k, following):
+            self.unless(self.let(f"icmp slt i64 {k}, {size}"), done)
+            origin = self.at(source, self.let(f"mul i64 {k}, {stride}"))
+            place = self.at(target, self.let(f"mul i64 {k}, {spacing}"))
+            self.line(f"store double {self.let(f'load double, ptr {origin}')}, ptr {place}")
+            self.line(f"{following} = add i64 {k}, 1")
+        self.begin(done)
 
     @contextmanager
     def counting(self, start: str) -> Iterator[Sequence[str]]:
@@ -243,9 +256,7 @@ class _Loop(Function):
         with self.counting(self.let(f"zext {self.mask} {mask} to i64")) as (left, following):
             self.unless(self.let(f"icmp ne i64 {left}, 0"), done)
             yield self.call("i64", "cttz.i64", f"i64 {left}", "i1 true"), skip
-            if not self.lines[-1].startswith("  br "):
-                self.line(f"br label %{skip}")
-            self.begin(skip)
+            self.fall_into(skip)
             self.line(f"{following} = and i64 {left}, {self.let(f'sub i64 {left}, 1')}")
         self.begin(done)
 
