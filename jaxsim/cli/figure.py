@@ -24,6 +24,8 @@ def figure(path: Path, panels: int = 1, columns: int = 1) -> Iterator[list["Axes
 
     rows = -(-panels // columns)
     canvas = Figure(figsize=(7.2 * columns, 3.9 * rows), layout="constrained")
-    yield [canvas.add_subplot(rows, columns, panel + 1) for panel in range(panels)]
+    # In a subfigure, a panel's long labels do not narrow the others.
+    cells = canvas.subfigures(rows, columns, squeeze=False).ravel()
+    yield [cell.add_subplot() for cell in cells[:panels]]
     with atomically(path.expanduser()) as scratch:
         canvas.savefig(scratch, dpi=130)

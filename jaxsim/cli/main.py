@@ -39,6 +39,7 @@ def _app(arguments: Sequence[str]) -> App:
         version=__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
+        suppress_keyboard_interrupt=False,
     )
     wanted = arguments[0] if arguments and not arguments[0].startswith("-") else None
     if wanted and wanted not in COMMANDS:

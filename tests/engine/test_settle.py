@@ -157,3 +157,17 @@ def test_counts_are_nan_after_a_stop_unless_told_to_run_on(backend):
     assert np.array_equal(ran_on.outcome_time, stopped.end_time)
     assert (ran_on.end_time == 100).all()
     assert (ran_on.counts[:, -1] == 0).all()
+
+
+@pytest.mark.parametrize("preset", ["melanoma-restimulation", "melanoma-adaptive-dosing"])
+def test_more_tcells_prevent_the_relapse_that_follows_their_loss(preset):
+    """Without a protocol it has probability 0.09, so 300 replicates would show 27 ± 5."""
+    ensemble = jaxsim.simulate(jaxsim.load(preset), replicates=300, seed=0, method="hybrid")
+    assert (ensemble.data.outcome == "dedifferentiated_relapse").all()
+
+
+def test_a_clinical_tumour_follows_the_ode():
+    model = jaxsim.load("melanoma-clinical")
+    data = jaxsim.simulate(model, replicates=100, seed=0, method="hybrid", times=[180]).data
+    densities = data.counts.mean("replicate").values[0] / 1e9
+    np.testing.assert_allclose(densities, [0.075180, 0.875664, 0.007904, 0.005152], rtol=0.01)

@@ -78,7 +78,7 @@ def test_sbml_may_declare_a_code_page(loaded):
     [
         (b"t_end = 1\r\n# caf\xe9", "line 2: byte 0xe9 is not UTF-8 text; save the file as UTF-8"),
         (b"t_end = 1\n\n\0", "line 3: a zero byte"),
-        (gzip.compress(b"t_end = 1"), "gzip archive"),
+        (gzip.compress(b"t_end = 1", mtime=0), "gzip archive"),
         (b"", "no species"),
         (CLEAN.replace("0.5", "0,5"), "line 5: .*decimal point"),
         (CLEAN.replace('"TNFα ->"', "“TNFα ->”"), "line 11: .*straight quotes"),
