@@ -17,7 +17,7 @@ from benchmarks.solvers import SOLVERS
 from benchmarks.workloads import WORKLOADS
 
 _OTHERS = ("scaling", "sweep", "ode", "fit")
-_TIME_LIMIT = 120  # seconds for one solver on one workload
+_TIME_LIMIT = 60  # seconds for one solver on one workload
 
 # This process never starts JAX, which would take a GPU's memory from the ones that measure.
 _HARDWARE = """
@@ -46,7 +46,7 @@ def _child(*arguments: str, timeout: float | None = None) -> Any:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
-    parser.add_argument("--seconds", type=float, default=2, help="the length of a timed run")
+    parser.add_argument("--seconds", type=float, default=1.5, help="the length of a timed run")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--others", nargs="*", choices=_OTHERS, default=_OTHERS)

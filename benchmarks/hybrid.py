@@ -5,7 +5,7 @@ from typing import Any
 
 import jaxsim
 
-RUNS = (("exact", None, 100_000), *(("hybrid", t, 400_000) for t in (0.25, 0.1, 0.05, 0.025)))
+RUNS = (("exact", None, 50_000), *(("hybrid", t, 200_000) for t in (0.25, 0.1, 0.05, 0.025)))
 
 
 def measure() -> list[dict[str, Any]]:

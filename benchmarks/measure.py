@@ -13,6 +13,7 @@ from benchmarks.solvers import SOLVERS
 from benchmarks.workloads import WORKLOADS
 
 OURS = ("simd, 1 thread", "simd", "xla")
+_LEAST = {"xla": 1024, "crn-jax": 64, "textbook": 64}  # replicates; lanes in lockstep need a batch
 
 
 def peak_megabytes() -> float:
@@ -24,7 +25,7 @@ def peak_megabytes() -> float:
 
 
 def measure(workload_name: str, solver: str, seconds: float) -> dict[str, Any]:
-    """Grow the ensemble until a run lasts about `seconds`, then time that size again.
+    """Grow the ensemble until a run lasts about `seconds`, and take the better of two short runs.
 
     The first call's time beyond the second's is the compile time. It leaves out importing JAX.
     """
@@ -44,20 +45,22 @@ def measure(workload_name: str, solver: str, seconds: float) -> dict[str, Any]:
     timed(replicates := 2)
     first, (spent, result) = time.perf_counter() - started, timed(replicates)
     compiling = max(first - spent, 0.0)
-    lockstep = solver in ("xla", "crn-jax", "textbook")  # these need a full batch to be fast
-    while spent < seconds / 2 or (lockstep and replicates < 1000 and spent < 5 * seconds):
-        replicates = int(replicates * min(32, max(4 if lockstep else 2, seconds / spent)))
-        spent = timed(replicates)[0]
-        if solver in ("crn-jax", "textbook"):  # a new size has compiled again
-            spent = timed(replicates)[0]
-    again, result = timed(replicates)
+    recompiles = solver in ("crn-jax", "textbook")  # for every new size
+    least = _LEAST.get(solver, 2)
+    while spent < seconds / 2 or replicates < least:
+        replicates = max(least, int(replicates * min(50, max(2, seconds / spent))))
+        spent, result = timed(replicates)
+        if recompiles:
+            spent, result = timed(replicates)
+    if not recompiles and spent < 2 * seconds:
+        spent = min(spent, timed(replicates)[0])
     memory = peak_megabytes()
     final, events = result()
     return {
         "replicates": replicates,
         "events": events,
-        "run_seconds": min(spent, again),
-        "events_per_second": events / min(spent, again),
+        "run_seconds": spent,
+        "events_per_second": events / spent,
         "compile_seconds": compiling,
         "peak_megabytes": memory,
         "disagreement": None if solver in OURS else _disagreement(workload, model, final),

@@ -52,6 +52,7 @@ def rebop(workload: Workload, *, bare: bool) -> Run:
 
     model = workload.build()
     start, t_end = initial_counts(model), workload.peer_t_end or model.t_end
+    sparse = len(start) > 20 or None  # as its docs advise for many species
     systems = [rebop.Gillespie(), rebop.Gillespie()]
     for rate, reactants, products in mass_action(model):
         systems[0].add_reaction(rate, reactants, products)
@@ -61,11 +62,14 @@ def rebop(workload: Workload, *, bare: bool) -> Run:
         system, rng, steps = systems[tally], np.random.default_rng(seed), workload.saves or 1
         if bare:
             system.gillespie.set_init(start)
-            core = partial(system.gillespie.run, params={}, sparse=None, var_names=None)
+            core = partial(system.gillespie.run, params={}, sparse=sparse, var_names=None)
             seeds = rng.integers(2**63, size=replicates).tolist()
             paths = [core(t_end, steps, seed=s)[1] for s in seeds]
         else:
-            paths = [system.run(start, t_end, steps, rng=rng).variables for _ in range(replicates)]
+            paths = [
+                system.run(start, t_end, steps, rng=rng, sparse=sparse).variables
+                for _ in range(replicates)
+            ]
         names = [*start, TALLY] if tally else start
         return np.array([[np.asarray(path[s])[-1] for s in names] for path in paths])
 
@@ -132,7 +136,7 @@ def on_jax(workload: Workload, library: str) -> Run:
     start = _State(jnp.asarray(0.0), jnp.asarray(np.inf), x0, jnp.asarray(0))
 
     def crn(key: Any) -> _State:
-        from crn_jax import simulate_trajectory
+        from crn_jax.gillespie import simulate_trajectory
 
         return simulate_trajectory(
             key,

@@ -3,11 +3,16 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """A mistake in a model, a file or an option. The message names the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        # Messages quote users' names, which may be of any length.
+        super().__init__(re.sub(r"(\S{200})\S{4,}", r"\1...", message))
 
 
 class SimulationError(RuntimeError):

@@ -19,7 +19,7 @@ from jaxsim.engine.state import RUN, RUNNING, State, column_numbers
 
 # Places in the int64 array that the threads share, a cache line apart.
 NEXT, ENDED, CANCEL, SHARED_SIZE = 0, 16, 32, 48
-_AHEAD = 4  # turns
+_AHEAD = 8  # turns
 _SIGNATURE = (
     "void @run(ptr noalias %work, ptr %shared, ptr %rows, ptr %points, ptr %constants, "
     "ptr %times, ptr %counts, i64 %size, i64 %saves)"

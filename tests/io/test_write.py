@@ -102,3 +102,15 @@ def test_nothing_is_overwritten_unasked(tmp_path):
         write_model(model, path)
     assert path.read_text() == "mine"
     assert load(exported(model, path, force=True)) == model
+
+
+def test_a_number_that_sbml_readers_refuse_is_not_written(tmp_path):
+    model = Model(species={"X": 1}, parameters={"k": "2 / 1e308"})
+    with pytest.raises(InputError, match="2e-308 is too near zero"):
+        write_model(model, tmp_path / "a.xml")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_message_stays_short_whatever_the_names():
+    with pytest.raises(InputError, match=r"^.{50,400}$"):
+        Model(species={"B" * 5000: 1}, reactions=[{"equation": "A ->", "rate": 1}])

@@ -4,11 +4,13 @@ The XML is written directly, because libsbml rounds every number to 15 digits.
 """
 
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from jaxsim.errors import InputError
 from jaxsim.io.names import Names
 from jaxsim.model.expression import (
     ONE,
@@ -49,11 +51,17 @@ def sbml_text(model: Model) -> tuple[str, list[str]]:
     return writer.text(), writer.losses()
 
 
+def _digits(value: float) -> str:
+    if 0 < abs(value) < sys.float_info.min:
+        raise InputError(f"{value:g} is too near zero for libsbml to read back; make it 0")
+    return str(number(value))
+
+
 def _add(parent: Element, tag: str, /, **attributes: str | float | bool) -> Element:
     def text(value: str | float | bool) -> str:
         if isinstance(value, str):
             return "".join(letter if letter.isprintable() else " " for letter in value)
-        return str(value).lower() if isinstance(value, bool) else str(number(value))
+        return str(value).lower() if isinstance(value, bool) else _digits(value)
 
     return SubElement(parent, tag, {key: text(value) for key, value in attributes.items()})
 
@@ -259,7 +267,7 @@ class _Writer:
         elif node.op == "name":
             _add(parent, "ci").text = self.ids[node.value]
         elif node.op == "number":
-            _add(parent, "cn").text = str(node)
+            _add(parent, "cn").text = _digits(node.value)
         elif node.op == "if":
             choice = _add(parent, "piecewise")
             piece = _add(choice, "piece")
