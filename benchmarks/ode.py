@@ -1,7 +1,7 @@
 """1,000 parameter sets in one `solve`, against a loop over scipy's `solve_ivp`.
 
 Run it as `python -m benchmarks.ode`. The model is `melanoma-one-tcell` to day 400, which is stiff.
-Both sides use one core. scipy gets the equations typed out with their Jacobian, its fastest method,
+XLA may use every core. scipy gets the equations typed out with their Jacobian, its fastest method,
 and a tolerance at which it is just less accurate than jaxsim.
 """
 

@@ -61,13 +61,17 @@ def _masked_step(
     return state._replace(reason=jnp.where(running & ~ok, reason, state.reason))
 
 
+def _axes(constants: Sequence[Any]) -> list[int | None]:
+    return [0 if jnp.ndim(constant) else None for constant in constants]
+
+
 def _block(program: Program, method: str, state: State, constants: Sequence[Any]) -> State:
     # A lane takes every step of the block until it is refused one, and then none, so the numbers
     # for the whole block can be drawn at once.
     counters = state.counter + jnp.arange(BLOCK[method], dtype=np.uint32)[:, None]
     high, low = (word.astype(np.uint64) for word in threefry(state.key, (counters, state.epoch)))
     bits = (high << np.uint64(32)) | low  # one array, so one kernel
-    step = jax.vmap(partial(_masked_step, program, method))
+    step = jax.vmap(partial(_masked_step, program, method), (0, _axes(constants), 0))
     return lax.scan(lambda s, n: (step(s, constants, n), None), state, bits)[0]
 
 
@@ -83,14 +87,15 @@ def run_rounds(
 ) -> tuple[State, Any, Any]:
     """Run until at most `spare` lanes are still running, or for `rounds` rounds.
 
-    Leaves of `state` and `constants` have shape (lane,), `counts` is (lane, time, column), and
-    `times` ends in two infinities. Returns the state, the counts and the rounds taken.
+    Leaves of `state` have shape (lane,), and so have the `constants` that are not scalars. `counts`
+    is (lane, time, column), and `times` ends in two infinities. Returns the state, the counts and
+    the rounds taken.
     """
     lanes, saves = counts.shape[:2]
 
     def one_round(carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
         state, counts, taken = carry
-        state, save = jax.vmap(partial(settle, program))(state, constants)
+        state, save = jax.vmap(partial(settle, program), (0, _axes(constants)))(state, constants)
         if saves:
             row = jnp.stack(state.x + state.observed, axis=1)
             index = jnp.where(save, state.saved - 1, saves)  # out of range, so not written

@@ -21,7 +21,8 @@ from jaxsim.engine.program import Program
 from jaxsim.engine.rounds import run_rounds
 from jaxsim.engine.state import DONE, LOOK, RUNNING, column_numbers, from_columns
 
-_CPU_LANES = 256  # a pool that stays in cache
+_CPU_LANES = 272  # stays in cache; arrays of 256 would all compete for the same cache sets
+_FEW_CONSTANTS = 64
 _GPU_LANES = (2**10, 2**14, 2**18)
 _MEMORY_SHARE = 0.25
 _LAUNCH_SECONDS = 0.1
@@ -38,13 +39,27 @@ def _memory(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit", 2e9)
 
 
-def launch_function(program: Program, method: str) -> Any:
+def per_lane_constants(constants: np.ndarray) -> tuple[int, ...]:
+    """The constants of which each lane gets its own copy; the lanes share the others.
+
+    If there are few it is all of them, so that runs and sweeps use one kernel. If there are many,
+    reading the copies would take most of the time, so it is only those that differ between points.
+    """
+    own = (constants != constants[0]).any(axis=0) | (constants.shape[1] <= _FEW_CONSTANTS)
+    return tuple(np.flatnonzero(own).tolist())
+
+
+def launch_function(program: Program, method: str, own: tuple[int, ...]) -> Any:
     """A jitted function of tables whose last axis is the lane; see `run_rounds`."""
 
-    def launch(table: Any, constants: Any, times: Any, counts: Any, rounds: Any, spare: Any) -> Any:
+    def launch(
+        table: Any, copies: Any, times: Any, counts: Any, shared: Any, rounds: Any, spare: Any
+    ) -> Any:
+        copied = dict(zip(own, copies, strict=True))
+        constants = [copied.get(k, constant) for k, constant in enumerate(shared)]
         state = from_columns(table, program.blank)
         state, counts, taken = run_rounds(
-            program, method, state, list(constants), times, counts, rounds, spare
+            program, method, state, constants, times, counts, rounds, spare
         )
         return jnp.stack([leaf.astype(float) for leaf in jax.tree.leaves(state)]), counts, taken
 
@@ -53,19 +68,19 @@ def launch_function(program: Program, method: str) -> Any:
 
 class XlaKernel:
     def __init__(self, program: Program, method: str) -> None:
-        self.program = program
+        self.program, self.method = program, method
         self.compile_seconds = 0.0
-        self._launch = launch_function(program, method)
         self._compiled: dict[tuple[Any, ...], Any] = {}
         self._lock = threading.Lock()
 
-    def compiled(self, device: Any, arguments: Sequence[Any]) -> Any:
-        key = (device, arguments[3].shape)
+    def compiled(self, device: Any, own: tuple[int, ...], arguments: Sequence[Any]) -> Any:
+        key = (device, arguments[3].shape, own)
         with self._lock:
             if key not in self._compiled:
                 started = time.perf_counter()
                 options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
-                self._compiled[key] = self._launch.lower(*arguments).compile(options)
+                launch = launch_function(self.program, self.method, own)
+                self._compiled[key] = launch.lower(*arguments).compile(options)
                 self.compile_seconds += time.perf_counter() - started
             return self._compiled[key]
 
@@ -90,7 +105,8 @@ class XlaKernel:
 
     def _work(self, job: Job, queue: "_Queue", device: Any, share: int) -> None:
         # Three copies of the state: the argument, the loop's carry and the block's noise.
-        numbers = 3 * job.rows.shape[1] + job.constants.shape[1] + 128 + job.counts[0].size
+        own = per_lane_constants(job.constants)
+        numbers = 3 * job.rows.shape[1] + len(own) + 128 + job.counts[0].size
         widths = pool_widths(device.platform, _memory(device), 8 * numbers)
 
         def narrowest(size: int) -> int:
@@ -143,7 +159,9 @@ class _Pool:
         self.owner = np.full(width, -1)
         self.table = np.zeros((job.rows.shape[1], width))
         self.table[self.column.status], self.table[self.column.reason] = DONE, LOOK
-        self.constants = self.put(np.repeat(job.constants[:1].T, width, axis=1))
+        self.own, self.shared = per_lane_constants(job.constants), self.put(job.constants[0])
+        self.by_point = job.constants[:, list(self.own)]
+        self.constants = self.put(np.repeat(self.by_point[:1].T, width, axis=1))
         self.times = self.put(job.times)
         self.counts = self.put(np.zeros((width, *job.counts.shape[1:])))
 
@@ -160,7 +178,7 @@ class _Pool:
         self.owner[lanes] = rows
         self.table[:, lanes] = self.job.rows[rows].T
         if len(rows) and len(self.job.constants) > 1:
-            self.constants = self.put(self.job.constants[self.job.points[self.owner]].T)
+            self.constants = self.put(self.by_point[self.job.points[self.owner]].T)
 
     def narrow(self, width: int) -> None:
         if width < self.width:
@@ -173,9 +191,9 @@ class _Pool:
         self, compiled: Callable[..., Any], rounds: float, spare: int
     ) -> tuple[float, float]:
         """Returns the seconds and the rounds that it took."""
-        limits = (np.float64(rounds), np.int32(spare))
-        arguments = (self.put(self.table), self.constants, self.times, self.counts, *limits)
-        function = compiled(arguments)
+        rest = (self.shared, np.float64(rounds), np.int32(spare))
+        arguments = (self.put(self.table), self.constants, self.times, self.counts, *rest)
+        function = compiled(self.own, arguments)
         started = time.perf_counter()
         table, self.counts, taken = function(*arguments)
         self.table = np.array(table)

@@ -76,7 +76,7 @@ def as_function(
             program,
             method,
             per_lane(state),
-            per_lane(program.constant_values(values | option_values(options), jnp)),
+            program.constant_values(values | option_values(options), jnp),
             jnp.asarray(padded),
             jnp.full((size, len(padded) - 2, len(model.columns)), np.nan),
         )

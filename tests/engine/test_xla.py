@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.engine import xla
+from jaxsim.engine import driver, xla
 from jaxsim.engine.program import program_of
 
 
@@ -22,11 +22,13 @@ def lowered_for_cuda(method):
         (len(program.constants), lanes),
         (12,),
         (lanes, 10, len(model.columns)),
+        (len(program.constants),),
         (),
     ]
     with jax.enable_x64():
         arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-        traced = xla.launch_function(program, method).trace(*arguments, np.int32(0))
+        own = tuple(range(len(program.constants)))
+        traced = xla.launch_function(program, method, own).trace(*arguments, np.int32(0))
         return traced.lower(lowering_platforms=("cuda",)).compiler_ir("stablehlo")
 
 
@@ -80,11 +82,23 @@ def test_compaction_over_several_devices():
         assert np.array_equal(batches[0].counts, batches[1].counts, equal_nan=True)
         assert np.array_equal(batches[0].events, batches[1].events)
         used = driver.kernel_for(engine.program, "exact", "xla")._compiled
-        assert {device for device, _ in used} == set(jax.devices()) and len(jax.devices()) == 3
-        assert {shape[0] for _, shape in used} == {8, 64}
+        assert {device for device, *_ in used} == set(jax.devices()) and len(jax.devices()) == 3
+        assert {shape[0] for _, shape, _ in used} == {8, 64}
         assert not jax.config.jax_enable_x64
     """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", textwrap.dedent(script)]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
+
+
+def test_shared_constants_give_the_bits_of_copied_ones(monkeypatch):
+    model = jaxsim.load("mutant-cooperative").with_values({"K": 20})
+    engine = driver.Engine(model, driver.Options(backend="xla"))
+    points, numbers = engine.points({"p1.birth": [5.3, 6.1]}), np.arange(300)
+    copied = engine.run(0, numbers, points, numbers % 2)
+    monkeypatch.setattr(xla, "_FEW_CONSTANTS", 0)
+    assert len(xla.per_lane_constants(points.constants)) == 1
+    shared = engine.run(0, numbers, points, numbers % 2)
+    assert np.array_equal(copied.final, shared.final)
+    assert np.array_equal(copied.end_time, shared.end_time)
