@@ -16,12 +16,18 @@ BLOCK = re.compile(
     r"(?P<body>.*?)^```",
     re.MULTILINE | re.DOTALL,
 )
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-@pytest.mark.manual
-@every_page
-def test_the_examples_run(page, tmp_path, monkeypatch, cli):
+@pytest.mark.parametrize(
+    ("page", "slow"),
+    [pytest.param(page, False, id=page.name, marks=pytest.mark.manual) for page in PAGES]
+    + [
+        pytest.param(page, True, id=f"{page.name}, whole", marks=pytest.mark.slow)
+        for page in PAGES
+        if "<!-- slow -->" in page.read_text(encoding="utf-8")
+    ],
+)
+def test_the_examples_run(page, slow, tmp_path, monkeypatch, cli):
     import jax
 
     monkeypatch.chdir(tmp_path)
@@ -30,6 +36,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, cli):
     for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
         mark, language, file, body = block.groups()
         if mark in ("needs a GPU", "needs a cluster") or language == "text":
+            continue
+        if mark == "slow" and not slow:
             continue
         if mark == "run by .ci/run":
             assert body.strip() in (ROOT / ".ci" / "run").read_text()
@@ -50,7 +58,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, cli):
     assert not jax.config.jax_enable_x64, "an example left 64-bit mode on"
 
 
-@every_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
