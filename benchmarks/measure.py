@@ -13,7 +13,8 @@ from benchmarks.solvers import SOLVERS
 from benchmarks.workloads import WORKLOADS
 
 OURS = ("simd, 1 thread", "simd", "xla")
-_LEAST = {"xla": 1024, "crn-jax": 64, "textbook": 64}  # replicates; lanes in lockstep need a batch
+# Solvers that run replicates in lanes need enough to fill them.
+_LEAST = {"simd, 1 thread": 64, "simd": 128, "xla": 1024, "crn-jax": 64, "textbook": 64}
 
 
 def peak_megabytes() -> float:
