@@ -7,15 +7,23 @@ and recorded on a tape otherwise (`taped`). Besides a part of `jax.numpy`, both 
 - `each(function, array)`, which maps over the first axis;
 - `reused(function, *like)`, the same function, traced once for arguments like these;
 - `by_set(function)`, for one that cannot take the last axis of sets that JAX gives a step;
-- `solve(matrix, right)`, `apply(matrix, vector)` and `factor(slopes, shift)`, a `Factors`;
+- `solve(matrix, right)`, `factor(slopes, shift)`, a `Factors`, and `gross(slopes, vector)`, which
+  is |slopes| |vector|;
+- `unrolls`, whether it wants rates term by term and slopes dense. If not, they may be `Sparse`;
 - `step_through(system, stretch, y, control)`, the steps of one stretch; see `control`;
 - `draw`, as `evaluator` takes it.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import functools
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from jaxsim.engine.replicate.trees import mapped
 
 Array: TypeAlias = Any  # JAX's or the tape's
 
@@ -42,6 +50,39 @@ def using(namespace: Any) -> Iterator[None]:
         _CURRENT.reset(token)
 
 
+class Named(Mapping[str, Any]):
+    """`entry(place)` by name. Each is made when it is first asked for, and most never are."""
+
+    def __init__(self, places: Mapping[str, Any], entry: Callable[[Any], Any]) -> None:
+        self._places, self._entry = places, functools.cache(entry)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entry(self._places[key])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def joined(*mappings: Any) -> Mapping[str, Any]:
+    """A name is looked for in each in turn."""
+    return ChainMap(*mappings)
+
+
+class Sparse(NamedTuple):
+    """A square matrix, by the entries that are not always zero."""
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: Array
+
+
 class Factors(Protocol):
     """The matrix `shift * I - slopes`, ready for solving.
 
@@ -60,19 +101,5 @@ def vector(items: Iterable[Any], dtype: Any = float) -> Array:
     return xp.array(list(items), dtype)
 
 
-def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    """Map over the leaves of nested tuples. None is no leaf."""
-    if not isinstance(tree, tuple):
-        return None if tree is None else function(tree, *others)
-    parts = [tree_map(function, *nodes) for nodes in zip(tree, *others, strict=True)]
-    return tree._make(parts) if hasattr(tree, "_make") else tuple(parts)
-
-
-def leaves(tree: Any) -> list[Any]:
-    found: list[Any] = []
-    tree_map(found.append, tree)
-    return found
-
-
 def either(condition: Array, tree: Any, otherwise: Any) -> Any:
-    return tree_map(lambda a, b: xp.where(condition, a, b), tree, otherwise)
+    return mapped(lambda a, b: xp.where(condition, a, b), tree, otherwise)

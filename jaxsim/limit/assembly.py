@@ -14,6 +14,7 @@ from jaxsim.model.expression import (
     Expr,
     call,
     name,
+    nodes,
     rewrite,
     substitute,
 )
@@ -37,11 +38,12 @@ def system_of(model: Model) -> System:
     ]
     drift = drift_of(model)
     laws = [c.flux for c in drift.channels] + [i.when for i in interventions if i.when]
-    if thresholds := time_thresholds(*laws):
+    timed = laws if name(TIME) in nodes(*laws) else []
+    if thresholds := time_thresholds(*timed):
         channels = tuple(replace(c, flux=_scheduled(c.flux)) for c in drift.channels)
         drift = replace(drift, channels=channels)
         interventions = [replace(i, when=i.when and _scheduled(i.when)) for i in interventions]
-    if not drift.species or any(TIME in _scheduled(law).names for law in laws):
+    if not drift.species or any(TIME in _scheduled(law).names for law in timed):
         clock = Channel(TIME, "clock", ((TIME, ONE),), ONE, ONE)
         drift = replace(
             drift,
@@ -49,7 +51,7 @@ def system_of(model: Model) -> System:
             channels=(*drift.channels, clock),
             reals=drift.reals | {TIME},
         )
-    requirements = (tied(requirement.condition) for requirement in model.invariants)
+    requirements = (tied(own.condition) for own in (model.invariants if model.variables else ()))
     return System(
         interned(drift),
         tuple(map(tied, model.observables.values())),

@@ -118,11 +118,14 @@ class _Traced:
     """What `arrays.xp` stands for."""
 
     while_loop, fori_loop = staticmethod(jax.lax.while_loop), staticmethod(jax.lax.fori_loop)
-    apply, solve, factor = staticmethod(_apply), staticmethod(jnp.linalg.solve), _Inverse
+    solve, factor, unrolls = staticmethod(jnp.linalg.solve), _Inverse, True
     draw = staticmethod(at_scores(special))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
+
+    def gross(self, matrix: jax.Array, vector: jax.Array) -> jax.Array:
+        return _apply(jnp.abs(matrix), jnp.abs(vector))
 
     def each(self, function: Callable[..., Any], items: jax.Array) -> Any:
         return jax.vmap(function)(items)

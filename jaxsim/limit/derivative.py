@@ -1,7 +1,7 @@
 """Derivatives of expressions, so that Jacobians are exact and need no compiler."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from jaxsim.model.expression import ONE, ZERO, Expr, call, difference, number, product, total
 
@@ -12,32 +12,6 @@ def derivative(expr: Expr, species: str) -> Expr:
     Counts cannot be negative, so on the boundary that is the only side there is.
     """
     return along(expr, {species: ONE})
-
-
-def gradients(exprs: Sequence[Expr], species: Sequence[str]) -> dict[tuple[int, int], Expr]:
-    """Every `derivative` that is not always zero, by the indices of expression and species.
-
-    A term that many expressions share, such as a sum over all species, is visited once.
-    """
-    index = {key: j for j, key in enumerate(species)}
-
-    @functools.cache
-    def visit(node: Expr) -> dict[int, Expr]:
-        if node.op == "name" and node.value in index:
-            return {index[node.value]: ONE}
-        if node.is_condition or node.op in ("floor", "ceil"):
-            return {}
-        inner = list(map(visit, node.args))
-        if node.op == "+":
-            terms: dict[int, list[Expr]] = {}
-            for slopes in inner:
-                for j, slope in slopes.items():
-                    terms.setdefault(j, []).append(slope)
-            return {j: total(own) for j, own in terms.items()}
-        found = {j: _chain(node, [d.get(j, ZERO) for d in inner]) for j in set().union(*inner)}
-        return {j: slope for j, slope in found.items() if slope is not ZERO}
-
-    return {(i, j): own[j] for i, own in enumerate(map(visit, exprs)) for j in sorted(own)}
 
 
 def along(expr: Expr, velocities: Mapping[str, Expr]) -> Expr:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxsim.errors import InputError
-from jaxsim.limit.derivative import gradients
+from jaxsim.limit.sheet import UNIT, Sheet
+from jaxsim.limit.slopes import Slopes, differentiate
 from jaxsim.model.bounds import Bounds, bounder, switches
-from jaxsim.model.expression import ONE, TIME, Expr, evaluator, name, product, substitute, total
+from jaxsim.model.expression import ONE, TIME, Expr, call, evaluator, name, substitute
 from jaxsim.model.model import Model
 from jaxsim.model.parts import Channel
 
@@ -32,19 +33,36 @@ class Drift:
     reals: frozenset[str] = frozenset()  # the species that are not counts, and have any sign
     continuous: bool = False  # whether the others may turn negative too
 
-    @functools.cached_property
-    def rates(self) -> tuple[Expr, ...]:
-        """d(count)/dt for each species."""
-        terms: dict[str, list[Expr]] = {species: [] for species in self.species}
-        for channel in self.channels:
-            for species, step in channel.jump:
-                terms[species].append(product([step, channel.flux]))
-        return tuple(map(total, terms.values()))
+    def __hash__(self) -> int:
+        return self._hash
 
     @functools.cached_property
-    def slopes(self) -> dict[tuple[int, int], Expr]:
-        """The entries of the Jacobian that are not always zero, by row and column."""
-        return gradients(self.rates, self.species)
+    def _hash(self) -> int:
+        return hash((self.species, *(channel.flux for channel in self.channels)))
+
+    @functools.cached_property
+    def table(self) -> Table:
+        return Table(self.species, self.channels)
+
+
+class Table:
+    """The cells of a `Sheet` that hold what some channels do to some species.
+
+    Each entry of the stoichiometry has one of `rows`, `columns`, `steps` and `flows`.
+    """
+
+    def __init__(self, species: Sequence[str], channels: Sequence[Channel]) -> None:
+        index = {key: i for i, key in enumerate(species)}
+        fluxes, steps = [c.flux for c in channels], [n for c in channels for _, n in c.jump]
+        self.sheet = sheet = Sheet([*fluxes, *dict.fromkeys(steps)], species)
+        self.rows = np.array([index[key] for c in channels for key, _ in c.jump], np.intp)
+        self.columns = np.repeat(np.arange(len(channels)), [len(c.jump) for c in channels])
+        self.fluxes, self.steps = sheet.cells(fluxes), sheet.cells(steps)
+        self.flows, scaled = self.fluxes[self.columns], self.steps != UNIT
+        factors = {"step": self.steps[scaled], "flux": self.flows[scaled]}
+        self.flows[scaled] = sheet.rows(call("*", *map(name, factors)), factors, int(scaled.sum()))
+        self.rates = sheet.sums(self.flows, self.rows, len(species))  # d(count)/dt
+        self.slopes: Slopes = differentiate(sheet, self.rates)
 
 
 @functools.lru_cache(maxsize=32)
@@ -56,20 +74,17 @@ def interned(drift: Drift) -> Drift:
 def drift_of(model: Model) -> Drift:
     """The drift, written in terms of the paths that interventions set."""
     model.check_deterministic()
-    flows = (
-        Channel(key, "reaction", ((key, ONE),), law, law) for key, law in model.derivatives.items()
-    )
-    channels = tuple(
-        replace(
-            channel,
-            burst=None,
-            flux=substitute(channel.flux, model.followers),
-            jump=tuple((s, substitute(step, model.followers)) for s, step in channel.jump),
-        )
-        for channel in (*model.channels, *flows)
-    )
+    channels = [
+        *model.channels,
+        *(Channel(key, "reaction", ((key, ONE),), f, f) for key, f in model.derivatives.items()),
+    ]
+    for k, channel in enumerate(channels):
+        if model.followers or channel.burst:
+            jump = tuple((s, substitute(step, model.followers)) for s, step in channel.jump)
+            flux = substitute(channel.flux, model.followers)
+            channels[k] = replace(channel, burst=None, flux=flux, jump=jump)
     species = (*model.species, *model.derivatives)
-    return interned(Drift(species, channels, frozenset(model.derivatives), model.continuous))
+    return interned(Drift(species, tuple(channels), frozenset(model.derivatives), model.continuous))
 
 
 def starts(model: Model) -> tuple[Expr, ...]:
@@ -110,9 +125,9 @@ class Field:
         value = evaluator(self.values)
         self.initial = np.array([value(start) for start in starts(model)], float)
         self.stoichiometry = np.zeros((len(self.species), len(self.drift.channels)))
-        for j, channel in enumerate(self.drift.channels):
-            for species, step in channel.jump:
-                self.stoichiometry[self.species.index(species), j] = value(step)
+        self._table = table = self.drift.table
+        self._fixed = np.array([self.values[key] for key in table.sheet.fixed], float)
+        self.stoichiometry[table.rows, table.columns] = self._cells(table.steps, self.initial)
 
     def law(self, index: int) -> str:
         """A channel's flux, in words."""
@@ -129,18 +144,22 @@ class Field:
             result[..., j] = value(expr)
         return result
 
+    def _cells(self, wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        fixed = self._fixed.reshape(-1, *[1] * (counts.ndim - 1))
+        return self._table.sheet.evaluate(wanted, counts.T, fixed, np).T
+
     def fluxes(self, counts: np.ndarray) -> np.ndarray:
-        return self.evaluate([channel.flux for channel in self.drift.channels], counts)
+        return self._cells(self._table.fluxes, counts)
 
     def rates(self, counts: np.ndarray) -> np.ndarray:
-        return self.evaluate(self.drift.rates, counts)
+        return self._cells(self._table.rates, counts)
 
     def jacobian(self, counts: np.ndarray) -> np.ndarray:
         """Shape (..., species, species). An undefined slope is 0, an infinite one huge."""
-        value, result = self._at(counts), np.zeros((*counts.shape, counts.shape[-1]))
-        for (i, j), slope in self.drift.slopes.items():
-            result[..., i, j] = value(slope)
-        return np.nan_to_num(result, posinf=1e100, neginf=-1e100)
+        slopes, result = self._table.slopes, np.zeros((*counts.shape, counts.shape[-1]))
+        entries = np.nan_to_num(self._cells(slopes.cells, counts), posinf=1e100, neginf=-1e100)
+        result[..., slopes.rows, slopes.columns] = entries
+        return result
 
     def jumping(self, counts: np.ndarray | None = None) -> list[Channel]:
         """The channels whose rates have a switch: anywhere, or right at these counts."""

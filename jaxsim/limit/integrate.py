@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsim.engine.replicate.trees import leaves, mapped
 from jaxsim.errors import InputError, whole_number
 from jaxsim.limit import driver, taped
-from jaxsim.limit.arrays import leaves, tree_map
 from jaxsim.limit.assembly import system_of
 from jaxsim.limit.diagnosis import explain
 from jaxsim.limit.drift import starts
@@ -107,4 +107,4 @@ def advance(
 
 
 def _rows(state: State, index: Any) -> State:
-    return tree_map(lambda field: field[index], state)
+    return mapped(lambda field: field[index], state)

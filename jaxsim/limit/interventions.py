@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxsim.limit.arrays import Array, tree_map, vector, xp
+from jaxsim.engine.replicate.trees import mapped
+from jaxsim.limit.arrays import Array, vector, xp
 from jaxsim.limit.levels import refresh
 from jaxsim.limit.state import Rhythm, State, Status
 from jaxsim.limit.system import NOW, System
@@ -102,7 +103,7 @@ def _keep_time(system: System, state: State, fired: Array) -> State:
     fading = clocked & (shrunk < 0.1) & (old.since * ratio < 10 * SAME_TIME * state.t)
     endless = fired & ((shrunk < _VANISHED) | fading) & (state.status == Status.OK)
     return state._replace(
-        rhythm=tree_map(lambda a, b: xp.where(fired, a, b), new, old),
+        rhythm=mapped(lambda a, b: xp.where(fired, a, b), new, old),
         status=xp.where(xp.any(endless), Status.ACCUMULATION, state.status),
         last=xp.where(xp.any(endless), xp.argmax(endless), state.last),
     )

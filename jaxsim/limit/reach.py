@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from jaxsim.limit.arrays import Array, vector, xp
+from jaxsim.limit.arrays import Array, Named, joined, vector, xp
 from jaxsim.limit.derivative import along
 from jaxsim.model.bounds import STEPS, Bounds, bounder, may_hide_a_peak
 from jaxsim.model.expression import TIME, Expr, call, difference, evaluator, name, nodes, total
@@ -39,9 +39,9 @@ class Reach:
 
     def __init__(self, paths: Mapping[str, Path], fixed: Mapping[str, Any]) -> None:
         """`paths` has each name that moves."""
-        self._paths = paths
-        points = {key: path.points() for key, path in paths.items()}
-        self._value = evaluator({**fixed, **points}, xp)
+        self._paths, self._moving = paths, frozenset(paths)
+        points = Named({key: key for key in paths}, lambda key: paths[key].points())
+        self._value = evaluator(joined(points, fixed), xp)
         self.bounds = functools.cache(self._bounds)
         self._slopes = functools.cache(self._slopes_of)
 
@@ -51,7 +51,7 @@ class Reach:
 
     def is_still(self, expr: Expr, share: float = STILL) -> Array:
         """Whether its names move by so little that no shorter step could show more."""
-        paths = [self._paths[key] for key in sorted(self._paths.keys() & expr.names)]
+        paths = [self._paths[key] for key in sorted(self._moving & expr.names)]
         y0, y1, bend, _ = map(vector, zip(*paths, strict=True))
         room = xp.where(y0 == 0, _FIRST, share * xp.abs(y0))
         return xp.all(xp.abs(y1 - y0) + xp.abs(bend) <= room)
@@ -67,7 +67,7 @@ class Reach:
         return changes & (least < _LOPSIDED * change) & ~self.is_still(expr)
 
     def _moves(self, node: Expr) -> bool:
-        return not self._paths.keys().isdisjoint(node.names)
+        return not self._moving.isdisjoint(node.names)
 
     def _opened(self, node: Expr) -> tuple[Expr, dict[str, Expr]]:
         """The node with a name for each argument that moves, and those arguments."""

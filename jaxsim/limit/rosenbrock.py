@@ -73,7 +73,7 @@ def attempt(system: System, y0: Array, p: Array, floor: Array, h: Array, clock: 
     slopes = sliding.jacobian(system, y0, p)
     factors, per_h = xp.factor(slopes, 1 / (_GAMMA * h)), 1 / h
     # No step size can remove the error that comes from rounding the fluxes.
-    noise = ROUNDING * (xp.apply(xp.abs(slopes), xp.abs(y0)) + system.cancelled(y0, p))
+    noise = ROUNDING * (xp.gross(slopes, y0) + system.cancelled(y0, p))
     falling = (y0 == 0) & (sliding.rates(system, y0, p) < -noise)
     if system.signed.any():
         signed = system.signed.reshape(-1, *[1] * (len(y0.shape) - 1))

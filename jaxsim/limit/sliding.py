@@ -7,7 +7,7 @@ edge and beside it. The shares of time are those that keep each gauge where it i
 import functools
 from typing import NamedTuple
 
-from jaxsim.limit.arrays import Array, xp
+from jaxsim.limit.arrays import Array, Sparse, xp
 from jaxsim.limit.system import System
 
 
@@ -60,7 +60,7 @@ def rates(system: System, y: Array, p: Array) -> Array:
     return xp.by_set(lambda y, p: mixture(system, y, p).rates)(y, p)
 
 
-def jacobian(system: System, y: Array, p: Array) -> Array:
+def jacobian(system: System, y: Array, p: Array) -> Array | Sparse:
     if not system.slides:
-        return system.jacobian(y, p)
+        return system.jacobian(y, p) if xp.unrolls else system.sparse_jacobian(y, p)
     return xp.by_set(functools.partial(_slopes, system))(y, p)

@@ -85,7 +85,9 @@ def solve(
     grid = save_times(np.finfo(float).max / 2 if open_ended else model.t_end, times, save_every)
     batch = _batch(values)
     model = model.exposing(batch) if batch else model
-    model.check(resolved := model.resolve(batch))
+    resolved = model.resolve(batch)
+    if batch:
+        model.check(resolved)
     most = whole_number("max_steps", max_steps)
     check_repeats(model.interventions, resolved, end=grid[-1], most=most, option="max_steps")
     shape = (max(map(len, batch.values()), default=1), _patients(model, replicates, seed))
@@ -104,13 +106,14 @@ def solve(
         attrs["seed"] = chosen_seed(seed)
         keys = replicate_keys(attrs["seed"], np.tile(np.arange(shape[1]), shape[0]))
         given |= draws.scores(model, keys)
-    resolved = {p: np.broadcast_to(v, shape[0] * shape[1]) for p, v in model.resolve(given).items()}
+    shown = [*batch, *(model.drawn if replicates else ())]
+    resolved = model.resolve(given) if given else resolved
+    columns = {path: np.broadcast_to(resolved[path], shape[0] * shape[1]) for path in shown}
 
     watched = watching(model) if outcomes and model.outcomes else model
     stops = grid if watched is model or open_ended else np.union1d(grid, model.t_end)
     result = integrate(watched, stops, given, tolerance=tolerance, max_steps=max_steps)
-    shown = [*batch, *(model.drawn if replicates else ())]
-    _report(model, result, {path: resolved[path] for path in shown}, shape[1] if replicates else 0)
+    _report(model, result, columns, shape[1] if replicates else 0)
     if units == "density":
         result.counts[..., : len(model.species)] /= np.reshape(resolved["K"], (-1, 1, 1))
 
@@ -130,7 +133,7 @@ def solve(
         data["outcome_time"] = each(first_met(model, result), "outcome")
         data.coords["outcome"] = [outcome.name for outcome in model.outcomes]
     if replicates:
-        data["drawn"] = each(np.stack([resolved[path] for path in shown], axis=1), "path")
+        data["drawn"] = each(np.stack([columns[path] for path in shown], axis=1), "path")
         data.coords["replicate"] = np.arange(shape[1])
     elif batch:
         data["value"] = ("set", "path"), np.stack(list(batch.values()), axis=1)

@@ -45,8 +45,9 @@ class Switches:
         self.fluxes = self._frozen(fluxes, add=True)
         self.conditions = self._frozen(conditions, add=True)
         # A stop at each corner in time lets no pulse of straight lines hide beside other terms.
-        corners = [node.args[0] for node in nodes(*self.fluxes) if node.op == "abs"]
-        corners += kinks(self.fluxes, frozenset([TIME]))
+        timed = self.fluxes if TIME in self._moving else ()
+        corners = [node.args[0] for node in nodes(*timed) if node.op == "abs"]
+        corners += kinks(timed, frozenset([TIME]))
         tests = [call("<", gap, ZERO) for gap in corners if self.is_of_time(gap)]
         self._frozen(tests, add=True)
         self.gauges = tuple(difference(*key) if key[1:] else key[0] for key in self._index)
@@ -91,15 +92,16 @@ class Switches:
         return self._moving & expr.names == {TIME}
 
     def _used_by(self, exprs: Iterable[Expr]) -> np.ndarray:
-        used = frozenset().union(*(expr.names for expr in exprs)) if self else ()
+        used = {node.value for node in nodes(*exprs) if node.op == "name"} if self else ()
         return np.array([level in used for level in self.names], bool)
 
     def _frozen(self, exprs: Sequence[Expr], add: bool) -> tuple[Expr, ...]:
         @functools.cache
         def visit(node: Expr) -> Expr:
-            if not node.args or self._moving.isdisjoint(node.names):
+            if not node.args:
                 return node
-            node = call(node.op, *map(visit, node.args))
+            if (args := tuple(map(visit, node.args))) != node.args:
+                node = call(node.op, *args)
             if node.op == "rem" and self.is_of_time(node):  # so that it jumps with its quotient
                 return difference(node.args[0], call("*", *node.args[1:]))
             jumps = node.op in COMPARISONS or node.op in STEPS
@@ -139,7 +141,10 @@ def magnitude(expr: Expr, *, phases: bool = True) -> Expr:
 
     With `phases`, that of a wave in time grows with its argument, as its rounding does.
     """
+    return magnitudes([expr], phases=phases)[0]
 
+
+def magnitudes(exprs: Iterable[Expr], *, phases: bool = True) -> list[Expr]:
     @functools.cache
     def visit(node: Expr) -> Expr:
         if node.op in ("neg", "abs"):
@@ -152,4 +157,4 @@ def magnitude(expr: Expr, *, phases: bool = True) -> Expr:
             return call("+", call("abs", node), visit(node.args[0]))
         return call("abs", node)
 
-    return visit(expr)
+    return list(map(visit, exprs))

@@ -3,30 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxsim.limit import reach
-from jaxsim.limit.arrays import Array, vector, xp
-from jaxsim.limit.derivative import along, gradients
-from jaxsim.limit.drift import Drift, interned
+from jaxsim.limit.alike import Alike
+from jaxsim.limit.arrays import Array, Named, Sparse, joined, xp
+from jaxsim.limit.derivative import along
+from jaxsim.limit.drift import Drift, Table, interned
+from jaxsim.limit.sheet import NOTHING, Sheet
+from jaxsim.limit.slopes import Slopes, differentiate
 from jaxsim.limit.state import Modes, State
-from jaxsim.limit.switches import Switches, continued, magnitude
+from jaxsim.limit.switches import Switches, continued, magnitudes
 from jaxsim.model.bounds import may_hide_a_peak
-from jaxsim.model.draws import draws_in
-from jaxsim.model.expression import (
-    TIME,
-    ZERO,
-    Expr,
-    evaluator,
-    name,
-    nodes,
-    product,
-    total,
-)
+from jaxsim.model.expression import DRAW, TIME, Expr, evaluator, name, nodes
 from jaxsim.model.parts import Channel, Intervention
 from jaxsim.model.schedule import end_of_instant
 
@@ -54,7 +47,11 @@ class System:
 
     @functools.cached_property
     def _expressions(self) -> list[Expr]:
-        exprs = [*self.drift.rates, *self.observables, *self.requirements]
+        exprs = [
+            *(n for c in self.drift.channels for _, n in c.jump),
+            *self.observables,
+            *self.requirements,
+        ]
         for i in self.interventions:
             exprs += filter(None, (i.at, i.every, i.until, i.when, i.closes, i.lag))
             exprs += (part for target, new in i.assignments for part in (name(target), new))
@@ -67,13 +64,13 @@ class System:
 
     @property
     def size(self) -> int:
-        """The number of distinct terms."""
-        return len(self._expressions)
+        """The number of distinct terms and of channels."""
+        return len(self._expressions) + len(self.drift.channels)
 
     @functools.cached_property
     def draws(self) -> bool:
         """Whether it needs a distribution's functions: for a median or a mean that events move."""
-        return bool(draws_in(*self._expressions))
+        return any(node.op == DRAW for node in self._expressions)
 
     @property
     def columns(self) -> int:
@@ -107,22 +104,25 @@ class System:
         return interned(replace(self.drift, channels=tuple(channels)))
 
     @functools.cached_property
-    def _written(self) -> list[Expr]:
+    def _written(self) -> Alike:
         """The fluxes that a user wrote. A tumour's own only clip a linear birth rate at zero."""
         pairs = zip(self.drift.channels, self.switches.fluxes, strict=True)
-        return [flux for channel, flux in pairs if self._is_written(channel)]
+        kinds = {key: (key in self.drift.reals, key == TIME) for key in self.drift.species}
+        return Alike((flux for channel, flux in pairs if self._is_written(channel)), kinds)
 
     def _is_written(self, channel: Channel) -> bool:
         return channel.kind == "reaction" or not self.drift.reals.isdisjoint(channel.flux.names)
 
     @functools.cached_property
     def kinks(self) -> tuple[Expr, ...]:
-        gaps = reach.kinks(self._written, frozenset(self.drift.species))
+        moving = frozenset(self.drift.species)
+        gaps = reach.kinks(self._written.those(lambda flux: reach.kinks([flux], moving)), moving)
         return tuple(gap for gap in gaps if not self.switches.is_of_time(gap))
 
     @functools.cached_property
     def bumps(self) -> tuple[Expr, ...]:
-        return reach.bumps(self._written, frozenset(self.drift.species), self.drift.reals)
+        names = frozenset(self.drift.species), self.drift.reals
+        return reach.bumps(self._written.those(lambda flux: reach.bumps([flux], *names)), *names)
 
     @functools.cached_property
     def flanks(self) -> tuple[Expr, ...]:
@@ -152,9 +152,8 @@ class System:
         return np.array([-np.inf if species in free else 0 for species in self.drift.species])
 
     @functools.cached_property
-    def _cancelled(self) -> tuple[Expr, ...]:
+    def _cancelled(self) -> Table | None:
         moving = frozenset(self.drift.species)
-        terms: dict[str, list[Expr]] = {species: [] for species in self.drift.species}
 
         @functools.cache
         def may_cancel(node: Expr) -> bool:
@@ -163,12 +162,29 @@ class System:
                 node, moving
             )
 
-        for channel, flux in zip(self.drift.channels, self.switches.fluxes, strict=True):
-            sums = (node for node in nodes(flux) if node.op == "+")
-            if self._is_written(channel) and any(map(may_cancel, sums)):
-                for species, step in channel.jump:
-                    terms[species].append(magnitude(product([step, flux])))
-        return tuple(map(total, terms.values()))
+        def has_such_a_sum(flux: Expr) -> bool:
+            return any(may_cancel(node) for node in nodes(flux) if node.op == "+")
+
+        if not (fluxes := self._written.those(has_such_a_sum)):
+            return None
+        steps = dict.fromkeys(step for channel in self.drift.channels for _, step in channel.jump)
+        size = dict(zip([*fluxes, *steps], magnitudes([*fluxes, *steps]), strict=True))
+        cancels = set(fluxes)
+        channels = [
+            replace(channel, flux=size[flux], jump=tuple((s, size[n]) for s, n in channel.jump))
+            for channel, flux in zip(self.drift.channels, self.switches.fluxes, strict=True)
+            if flux in cancels and self._is_written(channel)
+        ]
+        return Table(self.drift.species, channels)
+
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        """Of the species in `y`."""
+        return {key: i for i, key in enumerate(self.drift.species)}
+
+    @functools.cached_property
+    def _in_p(self) -> dict[str, int]:
+        return {key: i for i, key in enumerate((*self.paths, NOW, *self.switches.names))}
 
     def values(self, state: State) -> Array:
         """`p` for a state."""
@@ -192,83 +208,95 @@ class System:
         led = modes.leader[:, None] == xp.arange(len(self.switches))
         return xp.where(led, modes.lean[:, None], 0.0)
 
-    def named(self, p: Array) -> dict[str, Array]:
-        return {key: p[i] for i, key in enumerate((*self.paths, NOW, *self.switches.names))}
+    def named(self, p: Array) -> Mapping[str, Array]:
+        return Named(self._in_p, p.__getitem__)
 
     def at(
         self, y: Array, p: Array, *, decisive: bool = False, **more: Any
     ) -> Callable[[Expr], Any]:
-        values = {species: y[i] for i, species in enumerate(self.drift.species)}
-        return evaluator(values | self.named(p) | more, xp, xp.draw, decisive=decisive)
+        values = joined(more, self.named(p), Named(self.places, y.__getitem__))
+        return evaluator(values, xp, xp.draw, decisive=decisive)
+
+    def _cells(
+        self, sheet: Sheet, wanted: np.ndarray, y: Array, p: Array, more: Sequence[str] = ()
+    ) -> Array:
+        """The values of cells. `p` may go on with those of `more` names."""
+        places = self._in_p | {key: k for k, key in enumerate(more, len(self._in_p))}
+        fixed = list(map(places.__getitem__, sheet.fixed))
+        if not xp.unrolls:
+            return sheet.evaluate(wanted, y, p[np.array(fixed, int)], xp)
+        items = sheet.unrolled(wanted, y, [p[k] for k in fixed], xp, xp.draw)
+        rows = [xp.broadcast_to(item, y.shape[1:]) for item in items]
+        return xp.stack(rows) if rows else xp.zeros((0, *y.shape[1:]))
+
+    def _slopes(self, wanted: np.ndarray, y: Array, p: Array) -> Array:
+        # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
+        return _finite(self._cells(self.smooth.table.sheet, wanted, y, p))
 
     def rates(self, y: Array, p: Array) -> Array:
-        return _rows(map(self.at(y, p), self.smooth.rates), y)
+        table = self.smooth.table
+        return self._cells(table.sheet, table.rates, y, p)
 
     def cancelled(self, y: Array, p: Array) -> Any:
         """By species, the size of the terms in sums that can cancel, like `1 + tanh(X - 50)`."""
-        if all(size is ZERO for size in self._cancelled):
-            return 0.0
-        sizes = _rows(map(self.at(y, p), self._cancelled), y)
-        return xp.where(xp.isfinite(sizes), sizes, 0.0)
+        table = self._cancelled
+        return _finite(self._cells(table.sheet, table.rates, y, p)) if table else 0.0
+
+    def sparse_jacobian(self, y: Array, p: Array) -> Sparse:
+        rows, columns, cells = self.smooth.table.slopes
+        return Sparse(len(y), rows, columns, self._slopes(cells, y, p))
 
     def jacobian(self, y: Array, p: Array) -> Array:
-        value, n, slopes = self.at(y, p), len(y), self.smooth.slopes
-
-        def finite(exprs: Iterable[Expr]) -> Array:
-            # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
-            entries = _rows(map(value, exprs), y)
-            return xp.where(xp.isfinite(entries), entries, 0.0)
-
-        if n <= _SMALL_MODEL:
-            cells = (slopes.get((i, j), ZERO) for i in range(n) for j in range(n))
-            return finite(cells).reshape(n, *y.shape)
-        if not slopes:
-            return xp.zeros((n, *y.shape))
-        rows, columns = map(np.array, zip(*slopes, strict=True))
-        return xp.zeros((n, *y.shape)).at[rows, columns].set(finite(slopes.values()))
+        n, (rows, columns, cells) = len(y), self.smooth.table.slopes
+        if n > _SMALL_MODEL:
+            return xp.zeros((n, *y.shape)).at[rows, columns].set(self._slopes(cells, y, p))
+        grid = np.full((n, n), NOTHING)
+        grid[rows, columns] = cells
+        return self._slopes(grid.ravel(), y, p).reshape(n, *y.shape)
 
     def own_slopes(self, y: Array, p: Array) -> Array:
         """The diagonal of the Jacobian."""
-        diagonal = (self.smooth.slopes.get((i, i), ZERO) for i in range(len(y)))
-        return vector(map(self.at(y, p), diagonal))
+        table, diagonal = self.smooth.table, np.full(len(y), NOTHING)
+        rows, columns, cells = table.slopes
+        diagonal[rows[rows == columns]] = cells[rows == columns]
+        return self._cells(table.sheet, diagonal, y, p)
 
     def fastest_rate(self, y: Array, p: Array) -> Array:
         """The largest finite entry of the Jacobian, in magnitude."""
-        slopes = xp.abs(vector(map(self.at(y, p), self.smooth.slopes.values())))
-        return xp.max(slopes, initial=0, where=xp.isfinite(slopes))
+        return xp.max(xp.abs(self._slopes(self.smooth.table.slopes.cells, y, p)), initial=0)
+
+    @functools.cached_property
+    def _normals(self) -> tuple[Sheet, Slopes]:
+        return _differentiated(self.switches.gauges, self.drift.species)
 
     def normals(self, y: Array, p: Array) -> Array:
         """The gradients of the gauges, (switch, species)."""
-        return self._gradients(self.switches.gauges, self.at(y, p))
+        return self._gradients(*self._normals, y, p)
 
     def turning(self, y: Array, p: Array, rates: Array) -> Array:
         """How fast the normals change while the counts move at these rates."""
         velocities = {species: name(f"d {species}") for species in self.drift.species}
         speeds = [along(gauge, velocities) for gauge in self.switches.gauges]
-        given = {f"d {species}": rates[i] for i, species in enumerate(self.drift.species)}
-        return self._gradients(speeds, self.at(y, p, **given))
+        p, more = xp.concatenate([p, rates]), [speed.value for speed in velocities.values()]
+        return self._gradients(*_differentiated(speeds, self.drift.species), y, p, more)
 
-    def _gradients(self, exprs: Sequence[Expr], value: Callable[[Expr], Any]) -> Array:
-        species = self.drift.species
-        matrix = _matrix((len(exprs), len(species)), gradients(exprs, species), value)
-        return xp.where(xp.isfinite(matrix), matrix, 0.0)
+    def _gradients(
+        self, sheet: Sheet, slopes: Slopes, y: Array, p: Array, more: Sequence[str] = ()
+    ) -> Array:
+        entries = _finite(self._cells(sheet, slopes.cells, y, p, more))
+        return xp.zeros((len(self.switches), len(y))).at[slopes.rows, slopes.columns].set(entries)
 
     def flows(self, y: Array, p: Array) -> Array:
         """What each channel adds to the rates, (species, channel)."""
-        entries = {
-            (self.drift.species.index(species), j): product([step, channel.flux])
-            for j, channel in enumerate(self.smooth.channels)
-            for species, step in channel.jump
-        }
-        return _matrix((len(y), len(self.smooth.channels)), entries, self.at(y, p))
+        table = self.smooth.table
+        entries = self._cells(table.sheet, table.flows, y, p)
+        return xp.zeros((len(y), len(table.fluxes))).at[table.rows, table.columns].set(entries)
 
 
-def _matrix(
-    shape: tuple[int, int], entries: Mapping[tuple[int, int], Expr], value: Callable[[Expr], Any]
-) -> Array:
-    rows, columns = (np.array([index[k] for index in entries], int) for k in (0, 1))
-    return xp.zeros(shape).at[rows, columns].set(vector(map(value, entries.values())))
+def _differentiated(exprs: Sequence[Expr], species: Sequence[str]) -> tuple[Sheet, Slopes]:
+    sheet = Sheet(exprs, species)
+    return sheet, differentiate(sheet, sheet.cells(exprs))
 
 
-def _rows(items: Iterable[Any], y: Array) -> Array:
-    return xp.stack([xp.broadcast_to(item, y.shape[1:]) for item in items])
+def _finite(array: Array) -> Array:
+    return xp.where(xp.isfinite(array), array, 0.0)

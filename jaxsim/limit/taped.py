@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxsim import machine
+from jaxsim.engine.replicate.trees import leaves, mapped
 from jaxsim.limit import driver
-from jaxsim.limit.arrays import Array, leaves, tree_map, using
+from jaxsim.limit.arrays import Array, using
 from jaxsim.limit.control import Control, Stretch, judge
 from jaxsim.limit.rosenbrock import attempt
 from jaxsim.limit.state import State
@@ -49,7 +50,7 @@ def recorded(system: System) -> Program:
     """It reads a state, a tolerance, a number of times and those, and writes rows and a state."""
     xp = _Taped()
     shapes = np.zeros((1, len(system.drift.species) - system.has_clock)), len(system.paths)
-    like = tree_map(lambda a: a[0], driver.start(system, shapes[0], np.zeros((1, shapes[1])), 0))
+    like = mapped(lambda a: a[0], driver.start(system, shapes[0], np.zeros((1, shapes[1])), 0))
     number = np.zeros(())
 
     def save(carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -77,7 +78,7 @@ def advance(
     _run(program, inputs, outputs)
     saved, *parts = np.split(outputs, np.cumsum(widths)[:-1], axis=1)
     rest = iter(parts)
-    after = tree_map(lambda leaf: next(rest).reshape(leaf.shape).astype(leaf.dtype), state)
+    after = mapped(lambda leaf: next(rest).reshape(leaf.shape).astype(leaf.dtype), state)
     return after, saved.reshape(sets, len(times), system.columns)
 
 

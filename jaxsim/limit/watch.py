@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsim.limit import sliding
-from jaxsim.limit.arrays import Array, vector, xp
+from jaxsim.limit.arrays import Array, Named, vector, xp
 from jaxsim.limit.reach import STILL, Path, Reach, through
 from jaxsim.limit.switches import magnitude
 from jaxsim.limit.system import System
@@ -65,9 +65,7 @@ def _see(reach: Reach, exprs: Sequence[Expr]) -> _Seen:
 def watch(system: System, y0: Array, y1: Array, bend: Array, floor: Array, p: Array) -> Verdict:
     """Judge a step from `y0` to `y1`, whose path is as in `Reach`."""
     floor = xp.where((y0 < 0) | (y1 < 0), -xp.inf, floor)
-    paths = {
-        key: Path(y0[i], y1[i], bend[i], floor[i]) for i, key in enumerate(system.drift.species)
-    }
+    paths = Named(system.places, lambda i: Path(y0[i], y1[i], bend[i], floor[i]))
     reach, hidden = Reach(paths, system.named(p)), xp.array(False)
     if system.kinks:
         seen = _see(reach, system.kinks)

@@ -185,7 +185,7 @@ def substitute(expr: Expr, definitions: Mapping[str, Expr]) -> Expr:
     return (rule(expr) or rewrite(expr, rule)) if definitions else expr
 
 
-def nodes(*roots: Expr, descend: Callable[[Expr], bool] = lambda node: True) -> list[Expr]:
+def nodes(*roots: Expr, descend: Callable[[Expr], bool] | None = None) -> list[Expr]:
     """Every distinct node below the roots, in a fixed order."""
     seen: dict[Expr, None] = {}
     stack = list(reversed(roots))
@@ -193,7 +193,8 @@ def nodes(*roots: Expr, descend: Callable[[Expr], bool] = lambda node: True) -> 
         node = stack.pop()
         if node not in seen:
             seen[node] = None
-            stack.extend(reversed(node.args) if descend(node) else ())
+            if node.args and (descend is None or descend(node)):
+                stack += node.args[::-1]
     return list(seen)
 
 
@@ -228,7 +229,7 @@ def evaluator(
                 size = visit(term.args[0] if minus else term, decisive)
                 result = result - size if minus else result + size
             return result
-        decisive = decisive or (op in _JUMPING and xp is not np)
+        decisive = decisive or (op in JUMPING and xp is not np)
         args = [visit(arg, decisive) for arg in node.args]
         if op == DRAW:
             return draw(node.value[0], dict(zip(node.value[1], args, strict=False)), args[-1])
@@ -255,6 +256,8 @@ def evaluator(
         return getattr(xp, _RENAMED.get(op, op))(*args)
 
     def run(expr: Expr) -> Any:
+        if expr.op == "number":  # as most of a model's thousands of quantities are
+            return np.float64(expr.value)
         with np.errstate(all="ignore"):
             return visit(expr, decisive)
 
@@ -265,7 +268,7 @@ def evaluate(expr: Expr, values: Mapping[str, Any], xp: Any = np) -> Any:
     return evaluator(values, xp)(expr)
 
 
-_JUMPING = ("floor", "ceil", "rem", "factorial", *COMPARISONS)
+JUMPING = ("floor", "ceil", "rem", "factorial", *COMPARISONS)
 _FOLDS = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
 _RENAMED = {"neg": "negative", "not": "logical_not", "if": "where", "/": "divide"}
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4)}

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxsim.limit.tape.recorder import ONE, ZERO, Recorder
-
-_LARGE = 200  # entries, from which an array is likely to be mostly zeros
+from jaxsim.limit import ragged
+from jaxsim.limit.tape.recorder import FEW, ONE, ZERO, Recorder
 
 
 def slots_of(tape: Recorder, value: Any) -> Any:
@@ -22,7 +22,7 @@ def slots_of(tape: Recorder, value: Any) -> Any:
     if isinstance(value, list | tuple) and any(isinstance(item, Array | list) for item in value):
         return np.array([slots_of(tape, item) for item in value], np.int32)
     numbers = np.asarray(value, float)
-    slots = np.array(list(map(tape.constant, numbers.ravel().tolist())), np.int32)
+    slots = tape.constants(numbers.ravel())
     return slots.reshape(numbers.shape) if numbers.ndim else int(slots[0])
 
 
@@ -30,15 +30,29 @@ def elementwise(tape: Recorder, op: str, *operands: Any) -> Array:
     slots = [x.slots if type(x) is Array else slots_of(tape, x) for x in operands]
     if np.ndarray not in map(type, slots):
         return Array(tape, tape.compute(op, *slots))
-    arrays = np.broadcast_arrays(*slots)
-    result = np.empty(arrays[0].shape, np.int32)
-    own: Any = np.ones(result.shape, bool)
-    if result.size > _LARGE:
-        own = functools.reduce(np.logical_or, (s != ZERO for s in slots if np.ndim(s)), ~own)
-        result[...] = tape.compute(op, *(ZERO if np.ndim(s) else s for s in slots))
-    compute = functools.partial(tape.compute, op)
-    result[own] = list(map(compute, *(array[own].tolist() for array in arrays)))
+    shape = np.broadcast(*slots).shape
+    if len(shape) == 1 or math.prod(shape) <= FEW:
+        table = np.zeros((3, *shape), np.int32)
+        for k, own in enumerate(slots):
+            table[k] = own
+        return Array(tape, tape.compute_each(op, table.reshape(3, -1)).reshape(shape))
+    # A matrix is likely to be mostly zeros, and to repeat its other entries.
+    result = np.full(shape, tape.compute(op, *(ZERO if np.ndim(s) else s for s in slots)), np.int32)
+    used = functools.reduce(np.logical_or, (s != ZERO for s in slots if np.ndim(s)))
+    used = np.nonzero(np.broadcast_to(used, shape))
+    table = np.zeros((3, len(used[0])), np.int32)
+    table[: len(slots)] = [np.broadcast_to(own, shape)[used] for own in slots]
+    examples, which = ragged.distinct(*table)
+    result[used] = tape.compute_each(op, table[:, examples])[which]
     return Array(tape, result)
+
+
+def sums(terms: Array, counts: np.ndarray) -> Array:
+    """Of the lists with these lengths, which lie end to end along the first axis."""
+    slots = np.moveaxis(terms.slots, 0, -1)
+    each = np.tile(counts, math.prod(slots.shape[:-1]))
+    totals = terms.tape.fold("add", slots.ravel(), each, 0).reshape(*slots.shape[:-1], len(counts))
+    return Array(terms.tape, np.moveaxis(totals, -1, 0))
 
 
 def _operator(op: str, swapped: bool = False) -> Callable[[Array, Any], Any]:
@@ -55,12 +69,11 @@ def _reduction(op: str, empty: float, logical: bool = False) -> Callable[..., Ar
         if where is not None:
             self = elementwise(tape, "where", self, empty, where)
         slots = np.ravel(self.slots) if axis is None else np.moveaxis(self.slots, axis, -1)
-        compute, folded = functools.partial(tape.compute, op), []
-        for row in slots.reshape(int(np.prod(slots.shape[:-1])), slots.shape[-1]).tolist():
-            row = row if op == "add" else list(dict.fromkeys(row))
-            row += [] if initial is None else [slots_of(tape, initial)]
-            folded.append(functools.reduce(compute, row) if row else tape.constant(empty))
-        return Array(tape, np.array(folded, np.int32).reshape(slots.shape[:-1]))
+        shape = slots.shape[:-1]
+        if initial is not None:
+            slots = np.append(slots, np.full((*shape, 1), slots_of(tape, initial)), axis=-1)
+        counts = np.full(math.prod(shape), slots.shape[-1])
+        return Array(tape, tape.fold(op, slots.ravel(), counts, empty).reshape(shape))
 
     return reduce
 
@@ -106,13 +119,14 @@ class Array:
         tape, right = self.tape, slots_of(self.tape, other)
         left, columns = self.slots, right.reshape(len(right), int(np.prod(right.shape[1:])))
         rows = left.reshape(int(np.prod(left.shape[:-1])), len(right))
-        result = np.zeros((len(rows), columns.shape[1]), np.int32)
-        used = [[(j, b) for j, b in enumerate(row) if b != ZERO] for row in columns.tolist()]
-        for i, k in zip(*np.nonzero(rows), strict=True):
-            a = int(rows[i, k])
-            for j, b in used[k]:
-                term = tape.compute("multiply", a, b)
-                result[i, j] = tape.compute("add", int(result[i, j]), term)
+        (i, k), (inner, j) = np.nonzero(rows), np.nonzero(columns)
+        counts = np.bincount(inner, minlength=len(columns))
+        own, partners = ragged.spans(ragged.firsts(counts)[k], counts[k])
+        i, k, j = i[own], k[own], j[partners]
+        places = i * columns.shape[1] + j
+        terms = Array(tape, rows[i, k]) * Array(tape, columns[k, j])
+        counts = np.bincount(places, minlength=len(rows) * columns.shape[1])
+        result = sums(terms[np.argsort(places, kind="stable")], counts).slots
         return Array(tape, result.reshape(left.shape[:-1] + right.shape[1:]))
 
     def __bool__(self) -> bool:
@@ -128,12 +142,18 @@ class Array:
         tape = self.tape
         if not isinstance(index, Array):
             return Array(tape, np.asarray(self.slots)[index])
-        if self.slots.ndim == 1 and all(map(tape.is_constant, slots := self.slots.tolist())):
-            return Array(tape, tape.entry(np.array([tape.memory[s] for s in slots]), index.slots))
+        if self.slots.ndim == 1 and (tape.depths(self.slots) < 0).all():
+            table = tape.values(self.slots)
+            entries = [tape.entry(table, k) for k in np.ravel(index.slots).tolist()]
+            return Array(tape, np.array(entries, np.int32).reshape(index.shape))
         result = self[0]
         for k in range(1, len(self)):
             result = elementwise(tape, "where", self[k], result, index == k)
         return result
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        """In place, and so only for an array from `zeros` that nothing else holds."""
+        self.slots[index] = slots_of(self.tape, value)
 
     @property
     def at(self) -> _Update:

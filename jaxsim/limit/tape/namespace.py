@@ -1,16 +1,18 @@
 """The part of `jax.numpy` and `jax.lax` that the solver uses, written on a tape."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsim.limit.arrays import leaves, tree_map
-from jaxsim.limit.tape.array import Array, elementwise, identity, slots_of
+from jaxsim.engine.replicate.trees import filled, leaves, mapped
+from jaxsim.limit.arrays import Sparse
+from jaxsim.limit.tape.array import Array, elementwise, identity, slots_of, sums
 from jaxsim.limit.tape.interpreter import OPERATIONS
-from jaxsim.limit.tape.recorder import ONE, ZERO, Recorder
-from jaxsim.limit.tape.sparse import SparseFactors
+from jaxsim.limit.tape.recorder import ONE, Recorder, rows
+from jaxsim.limit.tape.sparse import SparseFactors, sparse
 
 _RENAMED = {"abs": "absolute", "round": "rint", "power": "float_power"}
 _RENAMED |= {"logical_and": "multiply", "logical_or": "maximum"}
@@ -20,6 +22,8 @@ _REARRANGING = ("broadcast_to", "repeat", "pad", "diag", "moveaxis")  # slot 0 h
 
 class Namespace:
     inf, nan = np.inf, np.nan
+    unrolls = False
+    sums = staticmethod(sums)
 
     def __init__(self) -> None:
         self.tape, self._active = Recorder(), ONE
@@ -43,7 +47,7 @@ class Namespace:
     asarray = array
 
     def zeros(self, shape: Any) -> Array:
-        return Array(self.tape, np.full(shape, ZERO, np.int32))
+        return Array(self.tape, np.zeros(shape, np.int32))
 
     def zeros_like(self, x: Any) -> Array:
         return self.zeros(self.array(x).shape)
@@ -89,15 +93,21 @@ class Namespace:
     def fmax(self, a: Any, b: Any) -> Array:
         return self.where((b > a) | self.isnan(a), b, a)
 
-    def apply(self, matrix: Array, vector: Array) -> Array:
-        return matrix @ vector
+    def gross(self, matrix: Array | Sparse, vector: Array) -> Array:
+        size, i, j, entries = sparse(matrix)
+        return sums(self.abs(entries) * self.abs(vector)[j], np.bincount(i, minlength=size))
 
-    def factor(self, slopes: Array, shift: Array) -> SparseFactors:
-        diagonal = np.diag_indices(len(slopes))
-        return SparseFactors((0 - slopes).at[diagonal].set(shift - slopes[diagonal]))
+    def factor(self, slopes: Array | Sparse, shift: Array) -> SparseFactors:
+        size, i, j, entries = sparse(slopes)
+        own, each = i == j, np.arange(size)
+        diagonal = shift - self.zeros(size).at[i[own]].set(entries[own])
+        entries = self.concatenate([0 - entries[~own], diagonal])
+        return SparseFactors(
+            Sparse(size, np.append(i[~own], each), np.append(j[~own], each), entries)
+        )
 
     def solve(self, matrix: Array, right: Array) -> Array:
-        factors = SparseFactors(matrix)
+        factors = SparseFactors(sparse(matrix))
         if len(right.shape) == 1:
             return factors.solve(right)
         return self.stack([factors.solve(c) if c.slots.any() else c for c in right.T], axis=1)
@@ -111,14 +121,13 @@ class Namespace:
     def reused(self, function: Callable[..., Array], *like: Array) -> Callable[..., Array]:
         tape = self.tape
         with tape.routine() as call:
-            places = [tape.fresh() for _ in self._flat(like)]
+            places = tape.room(len(self._flat(like)))
             result = function(*self._shaped(places, like))
 
         def again(*arguments: Array) -> Array:
-            for place, slot in zip(places, self._flat(arguments), strict=True):
-                tape.do("copy", place, slot)
+            tape.write(rows("copy", places, self._flat(arguments)))
             call()
-            return self._shaped(list(map(tape.copy, self._flat(result))), result)
+            return self._shaped(tape.copy(self._flat(result)), result)
 
         return again
 
@@ -130,47 +139,43 @@ class Namespace:
     def while_loop(
         self, going: Callable[[Any], Any], body: Callable[[Any], Any], start: Any
     ) -> Any:
-        tape, start = self.tape, tree_map(self.array, start)
+        tape, start = self.tape, mapped(self.array, start)
         first = self._flat(start)
-        places = list(map(tape.copy, first))
+        places = tape.copy(first)
         with tape.loop() as out:
             tape.enter(places)
             carry = self._shaped(places, start)
             # A lane that has left this loop, or one around it, keeps its values.
             outer = self._active
-            self._active = tape.copy(
-                tape.compute("multiply", outer, self.array(going(carry)).slots)
-            )
+            goes = tape.compute("multiply", outer, self.array(going(carry)).slots)
+            self._active = tape.do("copy", tape.fresh(), goes)
             tape.do("unless", out, self._active)
-            after = tree_map(lambda old, new: self.broadcast_to(new, old.shape), carry, body(carry))
-            moves = {
-                old: new for old, new in zip(places, self._flat(after), strict=True) if old != new
-            }
+            after = mapped(lambda old, new: self.broadcast_to(new, old.shape), carry, body(carry))
+            new = self._flat(after)
+            moves = new != places
             # One may take the value that another had.
-            held = {new: tape.copy(new) for new in moves.values() if new in moves}
-            for old, new in moves.items():
-                tape.do("update", old, held.get(new, new), self._active)
+            held = moves & np.isin(new, places[moves])
+            new[held] = tape.copy(new[held])
+            tape.write(rows("update", places[moves], new[moves], c=self._active))
             self._active = outer
-        last = [tape.copy(s) if s in moves else f for s, f in zip(places, first, strict=True)]
-        return self._shaped(last, start)
+        first[moves] = tape.copy(places[moves])
+        return self._shaped(first, start)
 
     def read(self, like: Any) -> Any:
         """The next numbers of the input, in the shapes of a tree of arrays."""
-        size = sum(np.size(leaf) for leaf in leaves(like))
-        return self._shaped([self.tape.do("read", self.tape.fresh()) for _ in range(size)], like)
+        slots = self.tape.room(sum(np.size(leaf) for leaf in leaves(like)))
+        self.tape.write(rows("read", slots))
+        return self._shaped(slots, like)
 
     def write(self, tree: Any) -> None:
-        for slot in self._flat(tree):
-            self.tape.do("write", a=slot)
+        self.tape.write(rows("write", 0, self._flat(tree)))
 
-    def _flat(self, tree: Any) -> list[int]:
-        return [s for leaf in leaves(tree) for s in np.ravel(self.array(leaf).slots).tolist()]
+    def _flat(self, tree: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(self.array(leaf).slots) for leaf in leaves(tree)])
 
-    def _shaped(self, slots: list[int], like: Any) -> Any:
-        rest = iter(slots)
-
-        def take(leaf: Any) -> Array:
-            flat = np.fromiter(rest, np.int32, int(np.prod(leaf.shape)))
-            return Array(self.tape, flat.reshape(leaf.shape))
-
-        return tree_map(take, like)
+    def _shaped(self, slots: np.ndarray, like: Any) -> Any:
+        shapes, end, parts = (leaf.shape for leaf in leaves(like)), 0, []
+        for shape in shapes:
+            start, end = end, end + math.prod(shape)
+            parts.append(Array(self.tape, slots[start:end].reshape(shape)))
+        return filled(like, parts)
