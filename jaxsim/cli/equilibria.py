@@ -19,7 +19,7 @@ def equilibria(
     starts: Annotated[int, Parameter(help="Starting points for each set of species.")] = 48,
     plot: opt.Plot = None,
     plane: Annotated[
-        str | None, Parameter(help="X,Y: the species to plot; by default the first two.")
+        str | None, Parameter(help="X,Y: the species to plot; by default those of the outcomes.")
     ] = None,
     force: opt.Force = False,
     json: opt.Json = False,
@@ -29,8 +29,13 @@ def equilibria(
     check_plot(plot, force)
     if plane and not plot:
         raise InputError("--plane chooses the axes of --plot; add that, or remove --plane")
-    pair = [name.strip() for name in plane.split(",")] if plane else loaded.species[:2]
-    if plot and len(pair) != 2:
+    if plot and len(loaded.species) < 2:
+        raise InputError(
+            "a phase plane needs two species, and the model has fewer; remove --plot, or draw its "
+            "trajectory with jaxsim ode --plot"
+        )
+    pair = [name.strip() for name in plane.split(",")] if plane else []
+    if plane and len(pair) != 2:
         raise InputError("a phase plane needs two species, as in --plane x,y")
     for species in pair:
         if species not in loaded.species:
@@ -51,7 +56,9 @@ def equilibria(
             print_table(points.rows(), "Equilibria, in counts")
         print(search.CAVEAT if points else f"None was found. {search.CAVEAT}")
     if plot:
+        from jaxsim.plot import columns
         from jaxsim.plot.deterministic import phase_plane
 
+        x, y = pair or columns.plane(loaded)
         with figure(plot) as (ax,):
-            phase_plane(loaded, pair[0], pair[1], points=points, ax=ax)
+            phase_plane(loaded, x, y, points=points, ax=ax)

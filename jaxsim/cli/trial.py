@@ -34,7 +34,8 @@ FollowUp = Annotated[
 ]
 Waterfall = Annotated[Path | None, Parameter(help="Draw each arm's best responses to this file.")]
 Tumour = Annotated[
-    list[str] | None, Parameter(help="A species that the waterfall counts as tumour. Repeatable.")
+    list[str] | None,
+    Parameter(help="A species, variable or observable that is the waterfall's tumour. Repeatable."),
 ]
 
 

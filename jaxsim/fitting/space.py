@@ -13,6 +13,7 @@ from jaxsim.errors import InputError, shorten
 from jaxsim.fitting.data.grouping import split
 from jaxsim.model.expression import evaluate, number
 from jaxsim.model.model import Model
+from jaxsim.studies.sweeps.design import takes_whole
 
 MAX_FREE = 100
 
@@ -141,8 +142,8 @@ def _range(model: Model, path: str, bounds: Any) -> Range:
         )
     if log and low <= 0:
         raise InputError(f"{path}: a log scale cannot reach {low:g}; give a lower bound above zero")
-    domain = model.quantities[path].domain
-    if domain.whole:
+    domain, whole = model.quantities[path].domain, takes_whole(model, path)
+    if whole:
         low, high = float(math.ceil(low)), float(math.floor(high))
         if low >= high:
             raise InputError(
@@ -152,4 +153,4 @@ def _range(model: Model, path: str, bounds: Any) -> Range:
     for end in low, high:
         if not evaluate(domain.holds(number(end)), {}):
             raise InputError(f"{path} must be {domain.description}; change its bound of {end:g}")
-    return Range(low, high, log, domain.whole)
+    return Range(low, high, log, whole)

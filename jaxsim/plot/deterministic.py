@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 _LABELS = {"counts": "count", "densities": "density (count / K)"}
 _DECADES = 3  # a solution that spans more gets a log scale
+_FLOOR = 1e-6  # of one individual: as far down as a log scale follows a solution
 _HUGE = 1e7  # a count beside which the small ones of a phase plane need a log scale
+_SMALL = 30  # an equilibrium so many times below the largest is lost on a linear scale
 _MARKERS = {"stable": "black", "stable in its subspace": "#bbbbbb", "not stable": "white"}
 
 
@@ -61,7 +63,7 @@ def solution(
         species: The species, variables and observables to draw. By default all but the observables
             that are not sums of species.
         log: Whether the scale is logarithmic. By default it is if the amounts span over three
-            decades.
+            decades. It goes no further down than a millionth of an individual.
         ax: Where to draw. By default, in a new figure.
 
     Returns:
@@ -98,7 +100,23 @@ def solution(
             ax.axhline(1, color=style.GREY, linewidth=0.8, linestyle=":", label="one individual")
     ax.set_xlabel(style.time_label(solved.attrs.get("time_unit", "")))
     lines.finish(_LABELS[str(amounts.name)], log=log)
+    if log and lines.counts:
+        _cut_off(ax, amounts.sel(species=lines.counts), model)
     return ax
+
+
+def _cut_off(ax: Axes, amounts: xarray.DataArray, model: Model | None) -> None:
+    """An ODE falls through any number of decades that mean nothing, and flatten the rest."""
+    peaks = amounts.max(("time", "set")).values
+    if not (peaks > 0).any():
+        return
+    if model is None or model.continuous or model.amount_unit:
+        one = peaks[peaks > 0].min()  # there are no individuals to go by
+    else:
+        one = min(np.nanmax(peaks), 1 if amounts.name == "counts" else 1 / model.values["K"])
+    floor, top = _FLOOR * min(one, 1), ax.dataLim.ymax
+    if ax.dataLim.minposy < floor:
+        ax.set_ylim(floor, top * (top / floor) ** 0.05, auto=None)
 
 
 def _kinds(model: Model | None, amounts: xarray.DataArray) -> tuple[list[str], list[str]]:
@@ -182,6 +200,8 @@ def phase_plane(
 def evolution(result: "Evolution", *, replicate: int = 0, ax: Axes | None = None) -> Axes:
     """One sequence of substitutions, as the count of each species at each equilibrium in turn.
 
+    Of more than 14 species, the six highest are named.
+
     Args:
         result: From `evolve`.
         replicate: Which to draw, from 0.
@@ -207,18 +227,27 @@ def evolution(result: "Evolution", *, replicate: int = 0, ax: Axes | None = None
         end = min(end, times[-1] * (1.3 if ending in ("uninvadable", "extinct") else 1.05))
     ax = style.axes(ax)
     edges = [*times, end if np.isfinite(end) else 1]
-    for index, name in enumerate(result.model.species):
-        counts = walk.counts.values[:, index]
-        if np.nanmax(counts) > 0:
-            label = style.literal(name)
-            ax.stairs(counts, edges, baseline=None, linewidth=1.6, label=label, **style.line(index))
-    for time in times[1:]:
+    species = result.model.species
+    every = ((name, walk.counts.sel(species=name).values) for name in species)
+    present = {name: counts for name, counts in every if np.nanmax(counts) > 0}
+    lines = Lines(ax, present, species, species, species)
+    for name, counts in present.items():
+        ax.stairs(counts, edges, baseline=None, label=lines.label(name), **lines.look(name))
+    for time in () if lines.unnamed else times[1:]:
         ax.axvline(time, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0)
+    # Each substitution starts from zero, so it is the equilibria that may need a log scale.
+    sizes = walk.counts.sel(species=list(present)).values
+    top = np.nanmax(sizes, initial=1)
+    if (least := sizes[sizes > 0].min(initial=top)) < top / _SMALL:
+        scales.through_zero(ax.yaxis, ax.set_yscale, unit := 10 ** np.floor(np.log10(least)), top)
+        ax.set_ylim(-0.2 * unit, top * (top / unit) ** 0.05)
+    else:
+        ax.set_ylim(-0.04 * top, 1.05 * top)
     ax.set_xlabel(style.time_label(result.model.time_unit))
     ax.set_ylabel("count at equilibrium")
     ax.set_title(f"replicate {replicate}, ending: {ending.replace('_', ' ')}", fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        style.legend(ax)
+    if present:
+        lines.finish("count at equilibrium")
     return ax
 
 
@@ -228,6 +257,7 @@ def mutation_rate(
     """The total mutation rate of each mutating cell type, on its own, against its count.
 
     Birth-reducing competition makes this a parabola. A dot marks the cell type's equilibrium.
+    Of more than 14 cell types, the six highest are named.
 
     Args:
         model: From a tumour file.
@@ -248,14 +278,17 @@ def mutation_rate(
     from jaxsim.limit.mutation import mutating_cells, mutation_curve
 
     names = style.chosen("mutating cell", cells, mutating_cells(model))
-    ax = style.axes(ax)
-    for cell in names:
-        curve, look = mutation_curve(model, cell), style.line(model.species.index(cell))
-        ax.plot(curve.counts, curve.rates, label=style.literal(cell), **look)
+    ax, curves = style.axes(ax), {cell: mutation_curve(model, cell) for cell in names}
+    lines = Lines(ax, {cell: c.rates for cell, c in curves.items()}, names, model.species, names)
+    for cell, curve in curves.items():
+        look = lines.look(cell)
+        ax.plot(curve.counts, curve.rates, label=lines.label(cell), **look)
         if curve.equilibrium:
-            label = f"{style.literal(cell)} at equilibrium"
-            ax.plot(*curve.equilibrium, "o", color=look["color"], label=label)
+            label = None if names[1:] else f"{style.literal(cell)} at equilibrium"
+            size = 6 if lines.is_named(cell) else 3
+            ax.plot(*curve.equilibrium, "o", color=look["color"], markersize=size, label=label)
+    if names[1:] and any(curve.equilibrium for curve in curves.values()):
+        ax.plot([], [], "o", color=style.GREY, label="at equilibrium")
     ax.set_xlabel("count")
-    ax.set_ylabel(f"mutations per {style.literal(model.time_unit) or 'unit time'}")
-    style.legend(ax)
+    lines.finish(f"mutations per {style.literal(model.time_unit) or 'unit time'}")
     return ax

@@ -204,14 +204,14 @@ def animals(
         times, typical, each = result.animal_curves(index)
         mine = seen.animal == animal
         shown = times <= 1.05 * seen.times[seen.when[mine]].max()
+        looks = [*measurements.looks(seen).values()]
         for k in np.unique(seen.series[mine]):
             side = measurements.place(panel, own, k)[0]
             for curve, dashes in (typical, "--"), *([(each[animal], "-")] if len(each) else []):
                 values = seen.unscaled(curve[shown, k], seen.offset[k])
-                side.plot(
-                    seen.clock.shown(times[shown]), values, dashes, color=style.colour(k), lw=1
-                )
-            measurements.points(side, seen, seen.value, mine & (seen.series == k), style.colour(k))
+                look = {"linewidth": 1, **looks[k], "linestyle": dashes}
+                side.plot(seen.clock.shown(times[shown]), values, **look)
+            measurements.points(side, seen, seen.value, mine & (seen.series == k), look["color"])
         title = ": ".join(filter(None, [own.arm, str(seen.animals[animal])]))
         panel.set_title(style.literal(title), fontsize="small", pad=2)
         measurements.label_axes(panel, own, result.units)
@@ -219,4 +219,16 @@ def animals(
         panel.set_xlabel(panel.get_xlabel() if at + columns >= len(drawn) else "", size="small")
         panel.set_ylabel("" if at % columns else panel.get_ylabel(), size="small")
         found.append(panel)
+    _tidy_right(found, columns)
     return found
+
+
+def _tidy_right(panels: list[Axes], columns: int) -> None:
+    """The axes for what is not a count get one range, which is labelled at the end of each row."""
+    rights = {at: right for at, panel in enumerate(panels) if (right := style.right_of(panel))}
+    limits = [end for right in rights.values() for end in right.get_ylim()]
+    for at, right in rights.items():
+        last = at % columns == columns - 1 or at + 1 not in rights
+        right.set_ylim(min(limits), max(limits))
+        right.tick_params(labelsize="small", labelright=last)
+        right.set_ylabel(right.get_ylabel().replace(" (", "\n(") if last else "", size="small")

@@ -98,9 +98,14 @@ def diameter(
         'diameter (mm)'
     """
     _counts(ensemble)
-    names = _summed(ensemble, species or list(ensemble.model.genotypes) or None)
+    model = ensemble.model
+    whole = list(model.genotypes) or columns.subjects(model, parts=False)[0]
+    names = _summed(ensemble, species or whole)
     if not _total(_counts(ensemble).isel(time=0), names).all():
-        raise InputError("the tumour is empty at the first save time, so it has no diameter then")
+        raise InputError(
+            f"{columns.sum_label(model, names)} is empty at the first save time, so it has no "
+            "diameter then; name the tumour's species"
+        )
     if initial is not None and not initial > 0:
         raise InputError(f"initial must be a diameter above zero, not {initial!r}")
     ax = style.axes(ax)

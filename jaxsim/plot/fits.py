@@ -16,7 +16,7 @@ from jaxsim.fitting.data.experiments import Experiment
 from jaxsim.fitting.data.outcomes import Outcomes
 from jaxsim.fitting.posterior import Posterior
 from jaxsim.fitting.result import Fit
-from jaxsim.plot import diagnostics, measurements, style
+from jaxsim.plot import diagnostics, lines, measurements, scales, style
 
 _TOGETHER, _MOST_ANIMALS = 8, 96  # in one panel of the command's figure, and in all
 _MOST_BANDS = 5  # more would hide each other
@@ -27,8 +27,9 @@ def fit(result: Fit, *, experiment: int | None = None, ax: Axes | None = None) -
 
     Time courses are points under the ODE's solution, or under the mean of 200 replicates with a
     band that holds 90% of them. A population is drawn as its median, with such a band. Over five
-    series have no bands. Outcome times are drawn as the share of animals that have had each
-    outcome, and outcome counts as shares with 95% intervals.
+    series have no bands, and of more than 14 the six highest are named. Outcome times are drawn as
+    the share of animals that have had each outcome, and outcome counts as shares with 95%
+    intervals.
 
     Args:
         result: From `jaxsim.fit`.
@@ -87,19 +88,21 @@ def _courses(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
     times, curves = result.curves(index)
     first = next(e.observed for e in experiments if isinstance(e.observed, Courses))
     clock = first.clock if suffix else seen.clock
-    times = clock.shown(times)
-    for k, label in enumerate(seen.labels.values()):
-        colour, own, curve = style.colour(used + k), seen.series == k, curves[..., k]
+    times, named = clock.shown(times), measurements.named(seen)
+    for k, (label, look) in enumerate(measurements.looks(seen, used).items()):
+        colour, own, curve = look["color"], seen.series == k, curves[..., k]
         low, high = seen.unscaled(np.quantile(curve, [0.05, 0.95], axis=0), seen.offset[k])
         side, note = measurements.place(ax, experiment, k)
         if len(curve) > 1 and len(seen.labels) <= _MOST_BANDS:
             side.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
         mean = seen.unscaled(result.centre(curve), seen.offset[k])
-        side.plot(times, mean, **style.line(used + k), label=style.literal(label + suffix + note))
+        text = style.literal(label + suffix + note) if label in named else None
+        side.plot(times, mean, **look, label=text)
         measurements.points(side, seen, seen.value, own, colour, clock)
+    lines.label_unnamed(ax, len(seen.labels) - len(named))
     measurements.label_axes(ax, experiment, result.units)
     ax.set_xlabel(style.time_label(clock.unit))
-    return used + len(seen.labels)
+    return used + len(named)
 
 
 def _outcomes(result: Fit, index: int) -> tuple[Outcomes, Simulations]:
@@ -110,6 +113,7 @@ def _outcomes(result: Fit, index: int) -> tuple[Outcomes, Simulations]:
 
 def _times(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
     seen, runs = _outcomes(result, index)
+    end = result.data_problem("a plot").experiments[index].model.values.get("t_end", 0)
     if not ax.lines:
         ax.plot([], [], color=style.GREY, label="data")
         ax.plot([], [], "--", color=style.GREY, label="fit")
@@ -117,7 +121,7 @@ def _times(result: Fit, index: int, ax: Axes, used: int, suffix: str) -> int:
         label, colour = style.literal(seen.label(group) + suffix), style.colour(used)
         times, share = (np.append(0, part) for part in seen.incidence(group))
         ax.step(times, share, where="post", color=colour, label=label)
-        grid = np.linspace(0, 1.1 * times[-1], 300)
+        grid = np.linspace(0, min(1.1 * times[-1], max(end, times[-1])), 300)
         met = np.sort(runs.outcome_time[0, seen.member[group, runs.outcome[0]]])
         ax.plot(grid, np.searchsorted(met, grid, "right") / runs.outcome.size, "--", color=colour)
         used += 1
@@ -191,8 +195,10 @@ def posterior(
         x, y = columns
         ax.scatter(x, y, s=size, color=colour, alpha=0.45, linewidths=0, label="posterior")
         ax.plot(*(best[name] for name in names), "P", color=style.colour(1), ms=9, label="fit")
-        ax.set(ylabel=names[1], yscale="log" if wide[1] else "linear")
-    ax.set(xlabel=names[0], xscale="log" if wide[0] else "linear")
+        ax.set_ylabel(names[1])
+        (scales.logarithmic if wide[1] else scales.linear)(ax.yaxis, ax.set_yscale)
+    ax.set_xlabel(names[0])
+    (scales.logarithmic if wide[0] else scales.linear)(ax.xaxis, ax.set_xscale)
     style.legend(ax)
     return ax
 
@@ -201,13 +207,20 @@ def panels(result: Fit, sample: Posterior | None) -> list[Callable[..., Any]]:
     """What `jaxsim fit --plot` draws: each experiment, its checks, and each path's posterior."""
     experiments = result.data_problem("a plot").experiments
     courses = {k: e.observed for k, e in enumerate(experiments) if isinstance(e.observed, Courses)}
+    checked = {k: measurements.named(seen) for k, seen in courses.items()}
+    if any(len(checked[k]) < len(seen.labels) for k, seen in courses.items()):
+        warnings.warn(
+            "too many series to check each, so only the highest are; for the others, use "
+            "jaxsim.plot.predictive_check and jaxsim.plot.residuals",
+            stacklevel=2,
+        )
     drawings: list[Callable[..., Any]] = []
     for k in range(len(experiments)):
         drawings.append(functools.partial(fit, result, experiment=k))
-        for label in courses[k].labels.values() if k in courses and courses[k].size > 2 else ():
+        for label in checked[k] if k in courses and courses[k].size > 2 else ():
             check = diagnostics.predictive_check
             drawings.append(functools.partial(check, result, experiment=k, series=label))
-    for label in dict.fromkeys(label for s in courses.values() for label in s.labels.values()):
+    for label in dict.fromkeys(label for labels in checked.values() for label in labels):
         drawings.append(functools.partial(diagnostics.residuals, result, series=label))
     # Animals that were measured once have no course to show.
     followed = {k: s for k, s in courses.items() if 1 < s.size < len(s.value) / len(s.labels)}

@@ -9,6 +9,20 @@ from matplotlib.axes import Axes
 from jaxsim.plot import scales, style
 
 _MOST_NAMED, _NAMED_OF_MANY = 14, 6
+UNNAMED: dict[str, Any] = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+
+
+def highest(values: Mapping[str, np.ndarray]) -> list[str]:
+    """The lines to name: all of a few, or the highest of very many."""
+    if len(values) <= _MOST_NAMED:
+        return list(values)
+    ranked = sorted(values, key=lambda name: -np.nan_to_num(values[name]).mean())
+    return [name for name in values if name in ranked[:_NAMED_OF_MANY]]
+
+
+def label_unnamed(ax: Axes, count: int) -> None:
+    if count:
+        ax.plot([], [], color=UNNAMED["color"], label=f"{count} others")
 
 
 class Lines:
@@ -30,10 +44,7 @@ class Lines:
         self.others = [name for name in values if name not in counted]
         self._sums = {*self.counts} - {*species} if {*self.counts} & {*species} else set()
         self.right = style.right_axes(ax) if self.counts and self.others else ax
-        named = list(values)
-        if len(named) > _MOST_NAMED:
-            named.sort(key=lambda name: -np.nan_to_num(values[name]).mean())
-            named = [name for name in values if name in named[:_NAMED_OF_MANY]]
+        named = highest(values)
         # A column looks the same in every figure, if there are looks enough.
         order = columns if len(columns) <= _MOST_NAMED else named
         self._looks = {name: style.line(order.index(name)) for name in named}
@@ -47,7 +58,7 @@ class Lines:
 
     def look(self, name: str) -> dict[str, Any]:
         if name not in self._looks:
-            return {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+            return UNNAMED
         if name in self._sums:  # wide and behind, as it may be all but equal to one of its terms
             return {"linewidth": 3, "zorder": 1.5, **self._looks[name]}
         return {"linewidth": 1.3 if self.axes(name) is self.ax else 0.7, **self._looks[name]}
@@ -64,6 +75,5 @@ class Lines:
             if log:
                 scales.value_scale(self.right)
         self.ax.set_ylabel((count if self.counts else self.ax.get_ylabel()) + detail)
-        if self.unnamed:
-            self.ax.plot([], [], color="0.75", label=f"{self.unnamed} others")
+        label_unnamed(self.ax, self.unnamed)
         style.legend(self.ax)

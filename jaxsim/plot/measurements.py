@@ -13,15 +13,17 @@ from jaxsim.fitting.data.clock import Clock
 from jaxsim.fitting.data.courses import Courses
 from jaxsim.fitting.data.data import Data
 from jaxsim.fitting.data.experiments import Experiment
-from jaxsim.plot import columns, scales, style
+from jaxsim.plot import columns, lines, scales, style
 
 _MARKERS = {0: "o", -1: "v", 1: "^"}  # a censored value points to where it lies
+_WIDE = 1e3  # counts that differ by more than this factor are drawn on a log scale
 
 
 def data(read: Data, *, experiment: int = 0, ax: Axes | None = None) -> Axes:
     """One experiment's data as they were read, with a line for each animal.
 
-    A triangle is a censored value, drawn at its limit. Outcomes are drawn as shares.
+    A triangle is a censored value, drawn at its limit. Outcomes are drawn as shares. Counts
+    that span over three decades get a log scale. Of more than 14 series, the six highest are named.
 
     Args:
         read: From `read_data`, or a fit's `data`.
@@ -47,12 +49,18 @@ def data(read: Data, *, experiment: int = 0, ax: Axes | None = None) -> Axes:
     ax, seen = style.axes(ax), own.observed
     ax.set_title(style.literal(own.name), loc="left", fontsize="medium")
     if isinstance(seen, Courses):
-        for k, label in enumerate(seen.labels.values()):
+        shown = named(seen)
+        for k, (label, look) in enumerate(looks(seen).items()):
             side, note = place(ax, own, k)
-            joined(side, seen, seen.value, seen.series == k, **style.line(k))
-            points(side, seen, seen.value, seen.series == k, style.colour(k))
-            side.plot([], [], **style.line(k), label=style.literal(label + note))
+            joined(side, seen, seen.value, seen.series == k, **look)
+            points(side, seen, seen.value, seen.series == k, look["color"])
+            side.plot([], [], **look, label=style.literal(label + note) if label in shown else None)
+        lines.label_unnamed(ax, len(seen.labels) - len(shown))
         label_axes(ax, own, read.units)
+        counts = seen.value[np.isin(seen.series, _kinds(own)[0])]
+        wide = counts.max(initial=0) > _WIDE * counts[counts > 0].min(initial=np.inf)
+        if wide and not seen.log and counts.min() >= 0:
+            _log_scale(ax, counts[counts > 0].min() / 2, counts.max())
     elif seen.happened.any():
         for k, group in enumerate(np.unique(seen.group[seen.happened])):
             times, share = (np.append(0, part) for part in seen.incidence(group))
@@ -69,6 +77,18 @@ def data(read: Data, *, experiment: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def named(seen: Courses) -> list[str]:
+    """The labels of all series, or of the highest of very many."""
+    labels = seen.labels.values()
+    return lines.highest({label: seen.value[seen.series == k] for k, label in enumerate(labels)})
+
+
+def looks(seen: Courses, used: int = 0) -> dict[str, dict[str, Any]]:
+    """Each series' line, by its label, after the looks that are `used`."""
+    own = {label: style.line(used + k) for k, label in enumerate(named(seen))}
+    return {label: own.get(label, lines.UNNAMED) for label in seen.labels.values()}
+
+
 def points(
     ax: Axes,
     seen: Courses,
@@ -82,7 +102,9 @@ def points(
     for side, marker in _MARKERS.items():
         if (some := own & (seen.side == side)).any():
             face = "none" if side else colour
-            ax.plot(times[some], values[some], marker, color=colour, mfc=face, ms=4, alpha=0.7)
+            size, layer = (2, 1) if colour == lines.UNNAMED["color"] else (4, 2)
+            look: dict[str, Any] = {"mfc": face, "ms": size, "alpha": 0.7, "zorder": layer}
+            ax.plot(times[some], values[some], marker, color=colour, **look)
 
 
 def joined(
@@ -98,7 +120,7 @@ def joined(
     gaps = np.flatnonzero(np.diff(seen.animal[order])) + 1
     times = (clock or seen.clock).shown(seen.times[seen.when[order]])
     x, y = (np.insert(v.astype(float), gaps, np.nan) for v in (times, values[order]))
-    ax.plot(x, y, alpha=0.25, linewidth=0.8, **look)
+    ax.plot(x, y, **{"alpha": 0.25, "linewidth": 0.8, **look})
 
 
 def _kinds(experiment: Experiment) -> tuple[list[int], list[int]]:
@@ -144,7 +166,7 @@ def label_axes(ax: Axes, experiment: Experiment, units: str, series: int | None 
 
 
 def _log_scale(ax: Axes, offset: float, high: float) -> None:
-    """For the log loss. It is linear near zero, so that a cure shows."""
+    """It is linear near zero, so that a cure shows."""
     scales.through_zero(ax.yaxis, ax.set_yscale, 2 * offset, high)
     ax.relim()
     ax.autoscale_view()

@@ -1,7 +1,7 @@
 """Axes that fit what is drawn on them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib import ticker
@@ -11,6 +11,7 @@ from matplotlib.axis import Axis
 SetScale = Callable[..., None]  # an Axes' set_xscale or set_yscale
 _MOST_TICKS = 8
 _LINEAR_UP_TO = 20  # individuals
+_PLAIN = 1e-3, 1e6  # the sizes that a linear axis writes without a power of ten
 
 
 def count_scale(ax: Axes) -> None:
@@ -18,7 +19,7 @@ def count_scale(ax: Axes) -> None:
     one individual if they get there, so that extinction shows."""
     low, high = ax.dataLim.intervaly
     if not high > max(10 * low, _LINEAR_UP_TO):
-        ax.set_yscale("linear")
+        linear(ax.yaxis, ax.set_yscale)
         whole = low % 1 == high % 1 == 0  # an ODE's need not be
         ax.yaxis.set_major_locator(
             ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
@@ -30,6 +31,38 @@ def count_scale(ax: Axes) -> None:
     ax.autoscale(axis="y")
     if ax.get_yscale() == "symlog":
         ax.set_ylim(-0.2, high**1.04, auto=None)
+
+
+def linear(axis: Axis, set_scale: SetScale) -> None:
+    set_scale("linear")
+    spell_out(axis)
+
+
+def spell_out(axis: Axis) -> None:
+    """Have each tick of a linear axis give its whole value, with no factor in a corner."""
+    if type(axis.get_major_formatter()) is ticker.ScalarFormatter and axis.isDefault_majfmt:
+        axis.set_major_formatter(_Spelt(useOffset=False))
+        if axis.axis_name == "x" and axis.isDefault_majloc:
+            axis.set_major_locator(_Apart())
+
+
+class _Spelt(ticker.ScalarFormatter):
+    def format_ticks(self, values: list[float]) -> list[str]:
+        self.set_scientific(False)
+        plain, top = super().format_ticks(values), max(map(abs, values), default=0)
+        if _PLAIN[0] <= top < _PLAIN[1]:
+            return plain
+        return [short(value * (abs(value) > 1e-12 * top)) for value in values]
+
+
+class _Apart(ticker.AutoLocator):
+    """Fewer ticks where their labels, side by side, are long."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        room = self.axis.get_tick_space() if self.axis else _MOST_TICKS
+        long = max(abs(vmin), abs(vmax)) >= 1e5 or abs(vmax - vmin) < 0.1
+        self.set_params(nbins=max(1, min(room // 2, 5)) if long else "auto")
+        return super().tick_values(vmin, vmax)
 
 
 def logarithmic(axis: Axis, set_scale: SetScale) -> None:
@@ -78,9 +111,9 @@ class _Decades(ticker.LogLocator):
 def short(value: float) -> str:
     """A tick's label, such as 0.2, 5000 or 2×10⁹."""
     if not value or 1e-3 <= abs(value) < 1e4:
-        return f"{value:g}"
-    factor, power = f"{value:.5e}".split("e")
-    times = "" if float(factor) == 1 else rf"{float(factor):g}{{\times}}"
+        return f"{value + 0:.12g}".replace("-", "\N{MINUS SIGN}")
+    factor, power = f"{value:.11e}".split("e")
+    times = {1.0: "", -1.0: "-"}.get(float(factor), rf"{float(factor):.12g}{{\times}}")
     return rf"$\mathdefault{{{times}10^{{{int(power)}}}}}$"
 
 
@@ -91,7 +124,7 @@ def value_scale(ax: Axes) -> None:
     if 1e9 * low > high > 1e3 * low > 0:
         logarithmic(ax.yaxis, ax.set_yscale)
     else:
-        ax.set_yscale("linear")
+        linear(ax.yaxis, ax.set_yscale)
     ax.autoscale(axis="y")
 
 

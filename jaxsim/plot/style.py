@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from jaxsim.errors import unknown
+from jaxsim.plot.scales import spell_out
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,6 +31,8 @@ def axes(ax: Axes | None) -> Axes:
 
         ax = pyplot.subplots(figsize=(7.2, 4.2), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
+    spell_out(ax.xaxis)
+    spell_out(ax.yaxis)
     return ax
 
 
@@ -51,20 +54,21 @@ def among(given: str | None, since: str | None = None) -> str:
 
 def right_axes(ax: Axes) -> Axes:
     """A second scale over `ax`, for what is not a count. Every call gives the same."""
-    if (right := _right_of(ax)) is None:
+    if (right := right_of(ax)) is None:
         right = ax.twinx()
         right.set_label(f"right of {id(ax)}")
         right.spines[["top", "left", "bottom"]].set_visible(False)
+        spell_out(right.yaxis)
     return right
 
 
-def _right_of(ax: Axes) -> Axes | None:
+def right_of(ax: Axes) -> Axes | None:
     return next((a for a in ax.figure.axes if a.get_label() == f"right of {id(ax)}"), None)
 
 
 def legend(ax: Axes) -> None:
     """A legend beside the axes, where it hides nothing."""
-    right = _right_of(ax)
+    right = right_of(ax)
     handles = [h for own in (ax, right) if own for h in own.get_legend_handles_labels()[0]]
     options: dict[str, Any] = {"bbox_to_anchor": (1.16 if right else 1.0, 1.0)}
     if len(handles) > _LEGEND_ROWS:

@@ -12,11 +12,11 @@ from jaxsim.ensemble.timing import MEDIAN_FIELDS
 from jaxsim.errors import InputError, unknown
 from jaxsim.plot import style
 from jaxsim.plot.outcomes import outcome_line
-from jaxsim.plot.scales import fit_scale
+from jaxsim.plot.scales import fit_scale, short
 from jaxsim.studies.sweeps.result import Sweep
 
 _LISTED = 24  # points that can be named along an axis
-_TICKS = 8
+_TICKS = 7
 
 
 def sweep(
@@ -100,14 +100,17 @@ def sweep(
     if unsure:
         ax.plot([], [], "o", color=style.GREY, mfc="w", label="too few for\nan interval")
     if form == "listed":
-        labels = [", ".join(f"{values[path][k]:.4g}" for path in paths) for k in x]
+        labels = [", ".join(short(float(f"{values[p][k]:.4g}")) for p in paths) for k in x]
         ax.set_xticks(
             x, labels, rotation=45 if len(x) > 5 else 0, ha="right" if len(x) > 5 else "center"
         )
         ax.set_xlabel(", ".join(map(style.literal, paths)))
     else:
         ax.set_xlabel(style.literal(path))
+        # A point with no median time keeps its place.
+        ax.update_datalim(np.column_stack([x, np.zeros(len(x))]), updatey=False)
         fit_scale(ax.xaxis, ax.set_xscale, x)
+        ax.autoscale(axis="x")
         if not joined and (others := [style.literal(p) for p in paths if p != path]):
             ax.set_xlabel(f"{style.literal(path)} (also varying: {', '.join(others)})")
     ax.set_ylabel(f"{quantity}{among}," + ("\n" if among or time else " ") + "with 95% interval")
@@ -162,4 +165,4 @@ def _map(ax: Axes, values: Mapping[str, np.ndarray], p: np.ndarray, label: str, 
 def _short(values: np.ndarray, k: int) -> str:
     """The k-th value, in the fewest digits that tell all of them apart."""
     digits = next(d for d in range(3, 18) if len({f"{v:.{d}g}" for v in values}) == len(values))
-    return f"{float(f'{values[k]:.{digits}g}'):.15g}"
+    return short(float(f"{values[k]:.{digits}g}"))

@@ -107,8 +107,8 @@ def waterfall(
     Args:
         result: From `jaxsim.trial`.
         arm: Its name. By default, the last.
-        species: Those that make up the tumour. By default the tumour cells, or those in the
-            endpoint's condition.
+        species: The species, variables or observables that add up to the tumour's count or volume.
+            By default the tumour cells, or the species in the endpoint's condition.
         every: The time between scans. By default a typical patient has about eight.
         most: How many patients, from the first; up to 1,000.
         ax: Where to draw. By default, in a new figure.
@@ -119,7 +119,8 @@ def waterfall(
         The axes.
 
     Raises:
-        InputError: If the arm or a species is unknown, or an option does not suit the model.
+        InputError: If the arm or a name is unknown, the size is ever negative, or an option does
+            not suit the model.
 
     Examples:
         >>> model = jaxsim.load("mutation-under-therapy")

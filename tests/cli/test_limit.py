@@ -58,6 +58,12 @@ def test_evolve(cli, tmp_path):
     assert "no_stable_equilibrium" in stuck.out
 
 
+def test_one_species_has_no_phase_plane(cli, tmp_path):
+    (tmp_path / "one.toml").write_text("species.X = 1")
+    result = cli("equilibria", tmp_path / "one.toml", "--plot", tmp_path / "a.png")
+    assert result.code == 2 and "jaxsim ode --plot" in result.err
+
+
 def test_the_mutation_rate(cli, tmp_path):
     arguments = "evolve", "mutation-under-therapy", "--mutation-rate"
     curve = cli(*arguments, "--json").json["mutation_rate"]["resident"]

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 
 import numpy as np
 import xarray
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxsim
 from jaxsim.ensemble.selection import Selection
-from jaxsim.plot import columns, overview, scales
+from jaxsim.plot import columns, overview, scales, style
 
 MODEL = jaxsim.Model(
     t_end=2,
@@ -138,3 +139,70 @@ def test_of_fifty_species_the_highest_are_named():
     ax = jaxsim.plot.bands(ensemble, ax=new_axes())
     assert legend(ax) == [*names[-5:], "burden", "45 others"]
     assert jaxsim.plot.replicates(ensemble, ax=new_axes()).get_ylabel() == "count of burden"
+
+
+def family(size, **keys):
+    """Clones that are named from c0, with the starting counts 1, 2, ..."""
+    return jaxsim.Model(t_end=2, species={f"c{k}": k + 1 for k in range(size)}, **keys)
+
+
+def test_of_a_part_against_its_whole_the_part_is_drawn_but_the_whole_has_the_diameter():
+    late, every = (" + ".join(f"c{k}" for k in range(first, 8)) for first in (2, 0))
+    model = family(8, outcomes={"taken": {"when": f"({every}) / 2 < {late}"}})
+    ensemble = made_up(model, {name: [k < 2, 1, 8] for k, name in enumerate(model.columns)})
+    ax = jaxsim.plot.replicates(ensemble, ax=new_axes())
+    assert ax.get_ylabel() == "count of c2 + … + c7 (6 species)"
+    assert list(ax.lines[0].get_ydata()) == [0, 6, 48]
+    diameters = jaxsim.plot.diameter(ensemble, ax=new_axes()).lines[0].get_ydata()
+    np.testing.assert_allclose(diameters**3, [1, 4, 32])
+
+
+def test_the_phase_plane_is_of_the_subject_and_what_acts_on_it():
+    kill = {"reactions": [{"equation": "c2 ->", "rate": "c1 * c2"}]}
+    assert columns.plane(family(3, **kill, outcomes={"cure": {"when": "c2 == 0"}})) == ["c2", "c1"]
+    assert columns.plane(family(3)) == ["c0", "c1"]
+
+
+@settings(max_examples=8)
+@given(st.sampled_from([0, -1, 0.999999]), st.floats(-9, 13))
+@example(0, 11.3)
+def test_a_linear_tick_gives_its_whole_value_and_stands_apart(start, decades):
+    ax, high = style.axes(new_axes()), 10**decades
+    ax.plot([start * high, high], [start * high, high])
+    ax.figure.draw_without_rendering()
+    for axis in ax.xaxis, ax.yaxis:
+        assert not axis.get_offset_text().get_text()
+        for tick, label in zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=True):
+            text = label.get_text().replace("−", "-").replace(r"{\times}10^", "e")
+            text = re.sub(r"mathdefault|[$\\{}]", "", text).replace("10^", "1e")
+            assert abs(float(text) - tick) < 1e-10 * high
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
+
+
+def solution_of(model, courses, variable="counts"):
+    amounts = xarray.DataArray(list(courses.values()), {"species": [*courses], "time": [0, 1, 2]})
+    solved = xarray.Dataset({variable: amounts}, attrs={"model": json.dumps(model.to_dict())})
+    return jaxsim.plot.solution(solved, ax=new_axes())
+
+
+def test_a_solution_is_not_followed_far_below_one_individual():
+    courses = {"c0": [100, 10, 1], "c1": [1e-120, 1e-40, 1e-10]}
+    low, high = solution_of(family(2), courses).get_ylim()
+    assert low == 1e-6 and 100 < high < 1000
+    # Amounts that are not counts may be of any size.
+    low, _ = solution_of(family(2, continuous=True), courses).get_ylim()
+    assert 1e-17 < low < 1e-15
+
+
+def test_data_that_span_decades_show_their_nadir():
+    table = {"time": [0, 1, 2], "B": [1e11, 7, 0]}
+    ax = jaxsim.plot.data(jaxsim.read_data(MODEL, table), ax=new_axes())
+    assert ax.get_yscale() == "symlog"
+    check_ticks(ax, 0, 1e11)
+
+
+def test_of_many_measured_series_the_highest_are_named():
+    table = {"time": [0, 1]} | {f"c{k}": [k, k] for k in range(20)}
+    ax = jaxsim.plot.data(jaxsim.read_data(family(20), table), ax=new_axes())
+    assert legend(ax) == [*(f"c{k}" for k in range(14, 20)), "14 others"]

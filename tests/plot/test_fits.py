@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 import jaxsim
 from jaxsim import InputError, Model, plot
+from jaxsim.plot import fits, style
 from tests.fitting.cases import IMMIGRATION, LINES, RISKS, followed, lines, mean_count, sacrificed
 
 pytestmark = pytest.mark.compiling
@@ -35,6 +36,33 @@ def test_outcomes_show_their_shares():
     assert drawn["cure"].get_ydata()[-1] == pytest.approx((times["outcome"] == "cure").mean())
     shares = plot.fit(result, experiment=1, ax=axes()).lines[0].get_xdata()
     assert list(shares) == [0.3, 0.7]
+
+
+def test_outcome_times_are_not_predicted_past_the_end():
+    model, free = RISKS.with_values({"t_end": 4}), {"a": (0.01, 2)}
+    result = jaxsim.fit(model, followed(3, 40), free=free, **OPTIONS)
+    assert plot.fit(result, ax=axes()).dataLim.xmax == 4
+
+
+def test_of_many_series_the_highest_are_checked_and_the_rest_share_their_axes():
+    names = [f"c{k}" for k in range(16)]
+    model = Model(
+        t_end=2,
+        parameters={"rate": 1},
+        species={name: 10 * (k + 1) for k, name in enumerate(names)},
+        observables={"share": "c0 / (c0 + c1)"},
+        reactions=[{"equation": "c0 ->", "rate": "rate * c0"}],
+    )
+    table = {"mouse": np.repeat(range(3), 2), "time": [1, 2] * 3, "share": np.arange(6) / 10}
+    table |= {name: [10 * (k + 1) - 5] * 6 for k, name in enumerate(names)}
+    result = jaxsim.fit(model, table, free={"rate": (0.1, 2)}, seed=1, restarts=0)
+    legend = plot.fit(result, ax=axes()).get_legend().get_texts()
+    assert [text.get_text() for text in legend] == [*names[-6:], "11 others"]
+    with pytest.warns(UserWarning, match="too many series"):
+        assert len(fits.panels(result, None)) == 1 + 6 + 6 + 1
+    rights = [style.right_of(panel) for panel in plot.animals(result, ax=axes())]
+    assert len({right.get_ylim() for right in rights}) == 1
+    assert [bool(right.get_ylabel()) for right in rights] == [False, False, True]
 
 
 def test_a_posterior_is_a_histogram_or_a_cloud(fit):

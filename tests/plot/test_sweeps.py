@@ -55,3 +55,11 @@ def test_listed_points_are_named(ax):
     result, _ = swept([{"birth": 1, "death": 0.5}, {"birth": 2, "death": 0.25}])
     jaxsim.plot.sweep(result, ax=ax)
     assert [label.get_text() for label in ax.get_xticklabels()] == ["1, 0.5", "2, 0.25"]
+
+
+def test_a_point_with_no_time_keeps_its_place_and_large_values_are_short(ax):
+    result, _ = swept({"birth": [0, 1, 2]})
+    assert jaxsim.plot.sweep(result, "established", time=True, ax=ax).get_xlim()[0] < 0
+    result, _ = swept({"birth": [0, 0.1], "ceiling": [50, 158113883]})
+    labels = jaxsim.plot.sweep(result, ax=Figure().add_subplot()).get_yticklabels()
+    assert [label.get_text() for label in labels] == ["50", r"$\mathdefault{1.58{\times}10^{8}}$"]

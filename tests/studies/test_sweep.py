@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.engine.backends.choice import kernel_for
+from jaxsim.fitting.space import Space
 from jaxsim.runner.summary import moments
 from jaxsim.studies.sweeps.design import design_of
 from tests.ensemble.cases import birth_death, established, standard_errors
@@ -144,6 +145,15 @@ def test_ranges_over_counts_are_rounded_visibly():
     with pytest.warns(UserWarning, match="5 values were rounded to these 3: 1, 2, 3"):
         design = design_of(birth_death(), {"X.initial": "1:3:5"}, None, 0)
     assert design.axes["X.initial"].tolist() == [1, 2, 3]
+
+
+def test_so_are_those_over_a_parameter_that_stands_for_a_count():
+    model = birth_death(start="cells", cells="dose", dose=1)
+    with pytest.warns(UserWarning, match="dose takes whole numbers"):
+        assert design_of(model, {"dose": "1:3:5"}, None, 0).axes["dose"].tolist() == [1, 2, 3]
+        assert set(design_of(model, {"dose": (1, 3)}, 8, 0).axes["dose"]) == {1, 2, 3}
+    assert Space(model, {"dose": (0.5, 9)}).ranges["dose"].whole
+    assert not Space(model, {"birth": (0.5, 9)}).ranges["birth"].whole
 
 
 @given(st.integers(0, 2**63 - 1))

@@ -116,6 +116,17 @@ def test_best_response_is_against_each_patients_own_size():
     assert result.best_response("T").change.tolist() == [0, -0.5, 1] * 2
 
 
+@pytest.mark.compiling
+def test_the_tumour_may_be_an_observable():
+    observables = {"volume": "size * (T + 400)", "excess": "T - 500"}
+    model = jaxsim.Model(**patient(size="uniform(1, 2)").to_dict(), observables=observables)
+    result = trial(model, {"control": {}, "treated": {"left": 300}}, replicates=5)
+    change = result.best_response("volume").change
+    np.testing.assert_allclose(change, np.repeat([0, np.cbrt(700 / 1400) - 1], 5), atol=1e-12)
+    with pytest.raises(jaxsim.InputError, match="excess falls below zero"):
+        result.best_response("excess")
+
+
 def test_an_arm_is_the_run_made_alone_and_files_hold_it(tmp_path):
     model, options = patient("lognormal(median=0.1, sigma=1)"), {"replicates": 40, "save_every": 10}
     arms = ["as drawn", "=fixed: hazard=0.1"]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsim.errors import InputError, shorten, whole_number
+from jaxsim.model.expression import name
 from jaxsim.model.model import Model
 
 MAX_POINTS = 10**7
@@ -38,7 +39,7 @@ def design_of(model: Model, vary: Any, sobol: int | None, seed: int) -> Design:
     if not vary:
         raise InputError("there is nothing to vary; give a path and its values")
     model = model.exposing(vary)
-    whole = {path: model.quantities[path].domain.whole for path in vary}
+    whole = {path: takes_whole(model, path) for path in vary}
     if listed:
         if sobol is not None:
             raise InputError("a Sobol design chooses its own points; give each path's range")
@@ -49,6 +50,13 @@ def design_of(model: Model, vary: Any, sobol: int | None, seed: int) -> Design:
     if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"a grid of {size:,} points is too large; try a Sobol design")
     return Design("grid", axes, model)
+
+
+def takes_whole(model: Model, path: str) -> bool:
+    """Whether the path is a count, or a parameter that stands for one, as in `add.X = "dose"`."""
+    own = name(path)
+    followers = (other for other, q in model.quantities.items() if q.definition is own)
+    return model.quantities[path].domain.whole or any(takes_whole(model, p) for p in followers)
 
 
 def _columns(points: Any) -> dict[str, list[Any]]:
@@ -139,7 +147,7 @@ def spread(model: Model, path: str, given: Any, unit: np.ndarray) -> np.ndarray:
     """Numbers from 0 to 1, spread evenly over the range that is given for a path."""
     ends, log = _range(path, given, 2, _SOBOL_FORM)
     low, high = sorted(ends)
-    if whole := model.quantities[path].domain.whole:
+    if whole := takes_whole(model, path):
         # Each whole number gets the stretch that rounds to it, the two ends included.
         low, high = math.ceil(low) - 0.5, math.floor(high) + 0.5
         if low >= high:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsim.ensemble.result import Ensemble
 from jaxsim.ensemble.simulate import replayed
 from jaxsim.errors import InputError, unknown, whole_number
-from jaxsim.model.expression import evaluator
+from jaxsim.model.expression import TIME, evaluator
 from jaxsim.model.model import Model
 from jaxsim.studies.trials.analysis import Analysis
 
@@ -24,17 +24,19 @@ class Responses(NamedTuple):
 
 
 def tumour_of(model: Model, endpoint: Iterable[int], species: Any) -> list[str]:
-    """Those named; or else the tumour cells, or the species that the endpoint depends on."""
+    """The columns named; or else the tumour cells, or the species that the endpoint tests."""
     if species is None:
         tests = (model.outcomes[k].when for k in endpoint)
         used = {name for test in tests if test for name in test.names}
         species = [*model.genotypes] or [name for name in model.species if name in used]
     names = [species] if isinstance(species, str) else list(species)
     if not names:
-        raise InputError("name the tumour's species, with --tumour (species=)")
+        raise InputError(
+            "name the species or observable that is the tumour, with --tumour (species=)"
+        )
     for name in names:
-        if name not in model.species:
-            raise unknown("species", name, model.species)
+        if name not in model.columns:
+            raise unknown("species", name, model.columns)
     return names
 
 
@@ -56,7 +58,7 @@ def best_responses(
     replicate ends counts as a last scan."""
     choice, model = analysis.choice, whole.model
     rows = np.flatnonzero(choice.kept & ~choice.unsure)[: whole_number("most", most, 1, 1000)]
-    batch, columns = whole.batch[rows], [model.species.index(name) for name in species]
+    batch, columns = whole.batch[rows], [model.columns.index(name) for name in species]
     if not len(rows):
         return Responses(rows, np.empty(0), rows)
     origin = analysis.selection.origin(batch)
@@ -69,8 +71,20 @@ def best_responses(
     ended = scans >= batch.end_time[:, None]
     sizes = np.where(ended, batch.final[:, columns].sum(axis=1, keepdims=True), sizes)
     # What is saved at time 0 already includes the doses of that moment.
-    value = evaluator(model.resolve(dict(zip(whole.drawn, batch.drawn.T, strict=True))))
-    initial = sum(np.floor(value(model.initial[k]) + 0.5) for k in columns)
-    start = np.where(origin > 0, sizes[:, 0], initial)
+    drawn = dict(zip(whole.drawn, batch.drawn.T, strict=True))
+    start = np.where(origin > 0, sizes[:, 0], _initial_size(model, drawn, species))
+    if (sizes < 0).any():
+        raise InputError(
+            f"{' + '.join(species)} falls below zero, so it is no tumour's size; name a count or a "
+            "volume, with --tumour (species=)"
+        )
     ratio = sizes[:, 1:].min(axis=1) / np.where((start > 0) & ~batch.unknown, start, np.nan)
     return Responses(whole.numbers[rows], np.cbrt(ratio) - 1, batch.labels(model))
+
+
+def _initial_size(model: Model, drawn: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
+    values = model.resolve(drawn)
+    starts = zip(model.species, map(evaluator(values), model.initial), strict=True)
+    counts = {name: np.floor(start + 0.5) for name, start in starts}
+    value = evaluator({**values, **counts, TIME: 0.0})
+    return sum(counts[name] if name in counts else value(model.observables[name]) for name in names)

@@ -252,8 +252,8 @@ class Trial:
         The diameter goes as the cube root of the count.
 
         Args:
-            species: Those that make up the tumour. By default the tumour cells, or those in the
-                endpoint's condition.
+            species: The species, variables or observables that add up to the tumour's count or
+                volume. By default the tumour cells, or the species in the endpoint's condition.
             every: The time between scans. By default a typical patient has about eight.
             most: How many patients, from the first; up to 1,000.
             **question: Any of `endpoint`, `size`, `given`, `since` and `follow_up`, in place of
@@ -264,7 +264,8 @@ class Trial:
                 is no cell left, and 0.2 is 20% wider.
 
         Raises:
-            InputError: If a species is unknown, or an option does not suit the model.
+            InputError: If a name is unknown, the size is ever negative, or an option does not suit
+                the model.
 
         Examples:
             >>> model = jaxsim.load("mutation-under-therapy")
