@@ -24,7 +24,7 @@ Free = Annotated[list[str], Parameter(help="PATH=LOW:HIGH or PATH=LOW:HIGH:log, 
 Budget = Annotated[float | None, Parameter(help="The most candidates that the search may try.")]
 Restarts = Annotated[int | None, Parameter(help="Further searches, from new starting points.")]
 Out = Annotated[
-    Path | None,
+    opt.File,
     Parameter(help="Write the model found, as TOML or SBML. The same command resumes a search."),
 ]
 

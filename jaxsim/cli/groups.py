@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxsim.model.model import Model
 
 Out = Annotated[
-    Path | None,
+    opt.File,
     Parameter(help="Save to this .nc or .csv file. The same command resumes a stopped run."),
 ]
 
@@ -87,7 +87,7 @@ class Reading:
 @dataclass(frozen=True, kw_only=True)
 class Enrolling(Reading):
     cohort: Annotated[
-        Path | None,
+        opt.File,
         Parameter(help="A table of patients, headed by paths. --replicates (1) is then per row."),
     ] = None
 

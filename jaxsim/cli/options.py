@@ -13,6 +13,10 @@ from jaxsim.errors import InputError
 if TYPE_CHECKING:
     from jaxsim.model.model import Model
 
+# In a help text PATH is the address of a number. cyclopts 4 shows no placeholders, and takes none.
+File = Annotated[
+    Path | None, Parameter(metavar="FILE") if hasattr(Parameter, "metavar") else Parameter()
+]
 ModelName = Annotated[str, Parameter(help="A preset (see `jaxsim models`), a TOML file or SBML.")]
 Set = Annotated[
     list[str] | None,
@@ -21,7 +25,7 @@ Set = Annotated[
 TEnd = Annotated[float | None, Parameter(help="The end time, in place of the model's.")]
 SaveEvery = Annotated[float | None, Parameter(help="Save the counts at this interval.")]
 Json = Annotated[bool, Parameter(name="--json", help="Print JSON in place of tables.")]
-Plot = Annotated[Path | None, Parameter(help="Draw the result to this PNG, PDF or SVG file.")]
+Plot = Annotated[File, Parameter(help="Draw the result to this PNG, PDF or SVG file.")]
 Species = Annotated[
     list[str] | None,
     Parameter(help="What --plot draws: a species, variable or observable, or 'a + b'. Repeatable."),

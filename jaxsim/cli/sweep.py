@@ -1,6 +1,5 @@
 """`jaxsim sweep`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
@@ -19,7 +18,7 @@ Sobol = Annotated[
     int | None, Parameter(help="This many Sobol points, with --vary PATH=lo:hi or lo:hi:log.")
 ]
 Points = Annotated[
-    Path | None, Parameter(help="In place of --vary: a table of points, headed by paths.")
+    opt.File, Parameter(help="In place of --vary: a table of points, headed by paths.")
 ]
 Keep = Annotated[bool, Parameter(help="Keep every replicate in the --out file.")]
 

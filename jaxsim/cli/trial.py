@@ -1,6 +1,5 @@
 """`jaxsim trial`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
@@ -32,7 +31,7 @@ Given = Annotated[
 FollowUp = Annotated[
     float | None, Parameter(help="Compare the arms up to this time; the end time if not given.")
 ]
-Waterfall = Annotated[Path | None, Parameter(help="Draw each arm's best responses to this file.")]
+Waterfall = Annotated[opt.File, Parameter(help="Draw each arm's best responses to this file.")]
 Tumour = Annotated[
     list[str] | None,
     Parameter(help="A species, variable or observable that is the waterfall's tumour. Repeatable."),

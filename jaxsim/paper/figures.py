@@ -105,7 +105,7 @@ def _melanoma(runs: Runs, axes: Panels) -> None:
     _scenario(runs, axes[1], "B: dedifferentiated relapse", one, typical(one, DEDIFFERENTIATED))
     two = runs.of(model)
     _scenario(runs, axes[2], "C: two types, cure", two, typical(two, "cure"), stop=False, t_end=20)
-    # The hybrid's path depends on the save grid, so the search uses the grid that is drawn.
+    # The hybrid's trajectory depends on the save grid, so the search uses the grid that is drawn.
     grid = np.concatenate([np.arange(0, 10, 0.5), np.arange(10, 200, 3)])
     found = runs.search(model, DIFFERENTIATED, method="hybrid", times=grid)
     _show(axes[3], "D: two types, relapse; hybrid", *found)
