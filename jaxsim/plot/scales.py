@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 
 SetScale = Callable[..., None]  # an Axes' set_xscale or set_yscale
 _MOST_TICKS = 8
@@ -42,7 +42,7 @@ def spell_out(axis: Axis) -> None:
     """Have each tick of a linear axis give its whole value, with no factor in a corner."""
     if type(axis.get_major_formatter()) is ticker.ScalarFormatter and axis.isDefault_majfmt:
         axis.set_major_formatter(_Spelt(useOffset=False))
-        if axis.axis_name == "x" and axis.isDefault_majloc:
+        if isinstance(axis, XAxis) and axis.isDefault_majloc:
             axis.set_major_locator(_Apart())
 
 

@@ -87,4 +87,5 @@ def _initial_size(model: Model, drawn: dict[str, np.ndarray], names: list[str]) 
     starts = zip(model.species, map(evaluator(values), model.initial), strict=True)
     counts = {name: np.floor(start + 0.5) for name, start in starts}
     value = evaluator({**values, **counts, TIME: 0.0})
-    return sum(counts[name] if name in counts else value(model.observables[name]) for name in names)
+    sizes = (counts[name] if name in counts else value(model.observables[name]) for name in names)
+    return np.asarray(sum(sizes))
