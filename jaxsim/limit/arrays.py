@@ -75,12 +75,16 @@ def joined(*mappings: Any) -> Mapping[str, Any]:
 
 
 class Sparse(NamedTuple):
-    """A square matrix, by the entries that are not always zero."""
+    """A square matrix, by the entries that are not always zero.
+
+    With a `border` of further rows and columns, [[A, U], [V, 0]] stands for A + U V.
+    """
 
     size: int
     rows: np.ndarray
     columns: np.ndarray
     entries: Array
+    border: int = 0
 
 
 class Factors(Protocol):

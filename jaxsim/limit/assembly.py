@@ -51,14 +51,22 @@ def system_of(model: Model) -> System:
             channels=(*drift.channels, clock),
             reals=drift.reals | {TIME},
         )
-    requirements = (tied(own.condition) for own in (model.invariants if model.variables else ()))
     return System(
         interned(drift),
         tuple(map(tied, model.observables.values())),
         tuple(interventions),
-        tuple(test for test in requirements if not test.names.isdisjoint(model.variables)),
+        _requirements(model),
         thresholds,
     )
+
+
+def _requirements(model: Model) -> tuple[Expr, ...]:
+    """Those of `model.invariants` that an intervention could break. The rest take long to build."""
+    moved = (path for path in (*model.variables, *model.followers) if "#" not in path)
+    tests = [model.quantities[path].domain.holds(name(path)) for path in moved]
+    tests += (constraint.condition for constraint in model.constraints if model.variables)
+    tied = (substitute(test, model.followers) for test in tests)
+    return tuple(test for test in tied if not test.names.isdisjoint(model.variables))
 
 
 def _scheduled(expr: Expr) -> Expr:

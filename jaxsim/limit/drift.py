@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsim.errors import InputError
 from jaxsim.limit.sheet import UNIT, Sheet
-from jaxsim.limit.slopes import Slopes, differentiate
+from jaxsim.limit.slopes import Slopes, diagonal, differentiate
 from jaxsim.model.bounds import Bounds, bounder, switches
 from jaxsim.model.expression import ONE, TIME, Expr, call, evaluator, name, substitute
 from jaxsim.model.model import Model
@@ -62,7 +62,17 @@ class Table:
         factors = {"step": self.steps[scaled], "flux": self.flows[scaled]}
         self.flows[scaled] = sheet.rows(call("*", *map(name, factors)), factors, int(scaled.sum()))
         self.rates = sheet.sums(self.flows, self.rows, len(species))  # d(count)/dt
-        self.slopes: Slopes = differentiate(sheet, self.rates)
+
+    @functools.cached_property
+    def slopes(self) -> Slopes:
+        """The Jacobian of the rates."""
+        return differentiate(self.sheet, self.rates)
+
+    @functools.cached_property
+    def bordered(self) -> tuple[Slopes, np.ndarray]:
+        """The same with its shared terms apart, and the cells of its diagonal."""
+        slopes = differentiate(self.sheet, self.rates, bordered=True)
+        return slopes, diagonal(slopes)
 
 
 @functools.lru_cache(maxsize=32)
@@ -127,7 +137,9 @@ class Field:
         self.stoichiometry = np.zeros((len(self.species), len(self.drift.channels)))
         self._table = table = self.drift.table
         self._fixed = np.array([self.values[key] for key in table.sheet.fixed], float)
-        self.stoichiometry[table.rows, table.columns] = self._cells(table.steps, self.initial)
+        self.stoichiometry[table.rows, table.columns] = self._cells(
+            table.sheet, table.steps, self.initial
+        )
 
     def law(self, index: int) -> str:
         """A channel's flux, in words."""
@@ -144,21 +156,22 @@ class Field:
             result[..., j] = value(expr)
         return result
 
-    def _cells(self, wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def _cells(self, sheet: Sheet, wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
         fixed = self._fixed.reshape(-1, *[1] * (counts.ndim - 1))
-        return self._table.sheet.evaluate(wanted, counts.T, fixed, np).T
+        return sheet.evaluate(wanted, counts.T, fixed, np).T
 
     def fluxes(self, counts: np.ndarray) -> np.ndarray:
-        return self._cells(self._table.fluxes, counts)
+        return self._cells(self._table.sheet, self._table.fluxes, counts)
 
     def rates(self, counts: np.ndarray) -> np.ndarray:
-        return self._cells(self._table.rates, counts)
+        return self._cells(self._table.sheet, self._table.rates, counts)
 
     def jacobian(self, counts: np.ndarray) -> np.ndarray:
         """Shape (..., species, species). An undefined slope is 0, an infinite one huge."""
-        slopes, result = self._table.slopes, np.zeros((*counts.shape, counts.shape[-1]))
-        entries = np.nan_to_num(self._cells(slopes.cells, counts), posinf=1e100, neginf=-1e100)
-        result[..., slopes.rows, slopes.columns] = entries
+        sheet, (rows, columns, cells), _ = self._table.slopes
+        entries = np.nan_to_num(self._cells(sheet, cells, counts), posinf=1e100, neginf=-1e100)
+        result = np.zeros((*counts.shape, counts.shape[-1]))
+        result[..., rows, columns] = entries
         return result
 
     def jumping(self, counts: np.ndarray | None = None) -> list[Channel]:

@@ -1,5 +1,6 @@
 """The sparse Jacobian of cells of a `Sheet`, by the chain rule on whole blocks."""
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -8,55 +9,97 @@ import numpy as np
 from jaxsim.limit import ragged
 from jaxsim.limit.derivative import along
 from jaxsim.limit.sheet import NOTHING, UNIT, Rows, Sheet, Sums
-from jaxsim.model.expression import ONE, Expr, name, rewrite
+from jaxsim.model.expression import ONE, Expr, call, name, rewrite
 
 _OTHER = 2  # a slope that is neither `NOTHING` nor `UNIT`
+_WORTH = 24  # by how many times a shared term must shrink its part of the Jacobian to be kept apart
 
 
-class Slopes(NamedTuple):
+class Entries(NamedTuple):
     """The derivatives that are not always zero, in order of their rows and then their columns."""
 
     rows: np.ndarray
-    columns: np.ndarray  # by the sheet's moving names
+    columns: np.ndarray
     cells: np.ndarray
 
 
-def differentiate(sheet: Sheet, roots: np.ndarray) -> Slopes:
-    """Add to the sheet the derivatives of these cells. At a kink they are taken from above."""
-    n = len(sheet.moving)
+class Slopes(NamedTuple):
+    """The rows are by root and the columns by moving name, and then both by `shared` term."""
+
+    sheet: Sheet  # with the cells of the entries
+    entries: Entries
+    shared: int
+
+
+def differentiate(original: Sheet, roots: np.ndarray, *, bordered: bool = False) -> Slopes:
+    """The derivatives of these cells. At a kink they are taken from above.
+
+    One total population in every rate would fill the whole matrix. If it is `bordered`, such a
+    shared term counts as one more moving name, and its own derivatives are one more row.
+    """
+    sheet, n = copy.copy(original), len(original.moving)
+    sheet.blocks = list(original.blocks)
     # For each cell, a span of `columns` and `cells`.
     starts, counts = np.zeros((2, sheet.size), np.intp)
     columns, cells = np.arange(n), np.full(n, UNIT)
     starts[sheet.moving], counts[sheet.moving] = columns, 1
+    operands = [_operands(block) for block in sheet.blocks]
+    uses = np.bincount(np.concatenate([roots, *operands]), minlength=sheet.size)
+    border: list[tuple[int, int]] = []  # the spans of the shared terms
 
-    def of(operands: np.ndarray) -> Slopes:
-        rows, places = ragged.spans(starts[operands], counts[operands])
-        return Slopes(rows, columns[places], cells[places])
+    def of(first: np.ndarray, lengths: np.ndarray) -> Entries:
+        rows, places = ragged.spans(first, lengths)
+        return Entries(rows, columns[places], cells[places])
 
-    for block in list(sheet.blocks):
-        if isinstance(block, Sums):
-            new = _of_sums(sheet, block, of(block.terms))
-        elif block.operands:
-            new = _of_rows(sheet, block, of(np.concatenate(list(block.operands.values()))))
-        else:
+    for block, used in zip(original.blocks, operands, strict=True):
+        if not counts[used].any():
             continue
-        own, kept = slice(block.first, block.first + block.size), new.cells != NOTHING
+        inner = of(starts[used], counts[used])
+        if isinstance(block, Sums):
+            new = _of_sums(sheet, block, inner)
+        else:
+            new = _of_rows(sheet, block, inner)
+        own, kept = np.arange(block.size) + block.first, new.cells != NOTHING
         counts[own] = np.bincount(new.rows[kept], minlength=block.size)
         starts[own] = len(cells) + ragged.firsts(counts[own])
         columns, cells = np.append(columns, new.columns[kept]), np.append(cells, new.cells[kept])
-    return of(roots)
+        wide = counts[own] * uses[own] > _WORTH * (counts[own] + uses[own])
+        for cell in own[wide & bordered]:
+            if columns[starts[cell] + counts[cell] - 1] < n:  # none is within another
+                border.append((starts[cell], counts[cell]))
+                starts[cell], counts[cell] = len(cells), 1
+                columns, cells = np.append(columns, n + len(border) - 1), np.append(cells, UNIT)
+    first, lengths = np.array(border, np.intp).reshape(-1, 2).T
+    entries = of(np.append(starts[roots], first), np.append(counts[roots], lengths))
+    return Slopes(sheet, entries, len(border))
 
 
-def _of_sums(sheet: Sheet, block: Sums, inner: Slopes) -> Slopes:
+def diagonal(slopes: Slopes) -> np.ndarray:
+    """Add to its sheet the cells of a square Jacobian's diagonal, with the shared terms' parts."""
+    sheet, (rows, columns, cells), n = slopes.sheet, slopes.entries, len(slopes.sheet.moving)
+    inner, own = np.full((slopes.shared, n), NOTHING), rows == columns
+    inner[rows[rows >= n] - n, columns[rows >= n]] = cells[rows >= n]
+    through = np.flatnonzero(columns >= n)
+    through = through[inner[columns[through] - n, rows[through]] != NOTHING]
+    factors = {"outer": cells[through], "inner": inner[columns[through] - n, rows[through]]}
+    parts = sheet.rows(call("*", *map(name, factors)), factors, len(through))
+    return sheet.sums(np.append(cells[own], parts), np.append(rows[own], rows[through]), n)
+
+
+def _operands(block: Rows | Sums) -> np.ndarray:
+    if isinstance(block, Sums):
+        return block.terms
+    return np.concatenate([np.zeros(0, np.intp), *block.operands.values()])
+
+
+def _of_sums(sheet: Sheet, block: Sums, inner: Entries) -> Entries:
     rows = np.repeat(np.arange(block.size), block.counts)[inner.rows]
     pairs, which = ragged.distinct(rows, inner.columns)
-    return Slopes(rows[pairs], inner.columns[pairs], sheet.sums(inner.cells, which, len(pairs)))
+    return Entries(rows[pairs], inner.columns[pairs], sheet.sums(inner.cells, which, len(pairs)))
 
 
-def _of_rows(sheet: Sheet, block: Rows, inner: Slopes) -> Slopes:
+def _of_rows(sheet: Sheet, block: Rows, inner: Entries) -> Entries:
     """`inner` has the slopes of the first operand's rows, then of the second's, and so on."""
-    if not len(inner.rows):
-        return inner
     keys, (operand, rows) = tuple(block.operands), np.divmod(inner.rows, block.size)
     pairs, which = ragged.distinct(rows, inner.columns)
     given = np.full((len(keys), len(pairs)), NOTHING)
@@ -74,7 +117,7 @@ def _of_rows(sheet: Sheet, block: Rows, inner: Slopes) -> Slopes:
         for key, factor in factors.items():
             operands[key] = sheet.rows(factor, values, len(used))[back]
         cells[own] = sheet.rows(slope, operands, len(own))
-    return Slopes(rows, inner.columns[pairs], cells)
+    return Entries(rows, inner.columns[pairs], cells)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -229,10 +229,6 @@ class System:
         rows = [xp.broadcast_to(item, y.shape[1:]) for item in items]
         return xp.stack(rows) if rows else xp.zeros((0, *y.shape[1:]))
 
-    def _slopes(self, wanted: np.ndarray, y: Array, p: Array) -> Array:
-        # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
-        return _finite(self._cells(self.smooth.table.sheet, wanted, y, p))
-
     def rates(self, y: Array, p: Array) -> Array:
         table = self.smooth.table
         return self._cells(table.sheet, table.rates, y, p)
@@ -243,48 +239,53 @@ class System:
         return _finite(self._cells(table.sheet, table.rates, y, p)) if table else 0.0
 
     def sparse_jacobian(self, y: Array, p: Array) -> Sparse:
-        rows, columns, cells = self.smooth.table.slopes
-        return Sparse(len(y), rows, columns, self._slopes(cells, y, p))
+        sheet, (rows, columns, cells), shared = self.smooth.table.bordered[0]
+        return Sparse(len(y), rows, columns, _finite(self._cells(sheet, cells, y, p)), shared)
 
     def jacobian(self, y: Array, p: Array) -> Array:
-        n, (rows, columns, cells) = len(y), self.smooth.table.slopes
+        # The slope of a root is infinite at zero. The error estimate covers for leaving it out.
+        n, slopes = len(y), self.smooth.table.slopes
         if n > _SMALL_MODEL:
-            return xp.zeros((n, *y.shape)).at[rows, columns].set(self._slopes(cells, y, p))
-        grid = np.full((n, n), NOTHING)
+            return self._matrix(n, slopes, y, p)
+        (rows, columns, cells), grid = slopes.entries, np.full((n, n), NOTHING)
         grid[rows, columns] = cells
-        return self._slopes(grid.ravel(), y, p).reshape(n, *y.shape)
+        return _finite(self._cells(slopes.sheet, grid.ravel(), y, p)).reshape(n, *y.shape)
 
     def own_slopes(self, y: Array, p: Array) -> Array:
         """The diagonal of the Jacobian."""
-        table, diagonal = self.smooth.table, np.full(len(y), NOTHING)
-        rows, columns, cells = table.slopes
-        diagonal[rows[rows == columns]] = cells[rows == columns]
-        return self._cells(table.sheet, diagonal, y, p)
+        slopes, diagonal = self.smooth.table.bordered
+        return self._cells(slopes.sheet, diagonal, y, p)
 
     def fastest_rate(self, y: Array, p: Array) -> Array:
-        """The largest finite entry of the Jacobian, in magnitude."""
-        return xp.max(xp.abs(self._slopes(self.smooth.table.slopes.cells, y, p)), initial=0)
+        """The largest finite entry of the Jacobian, in magnitude.
+
+        What a species does to the others through a shared term is like what it does to itself.
+        """
+        (sheet, (rows, columns, cells), _), diagonal = self.smooth.table.bordered
+        cells = np.append(diagonal, cells[(rows != columns) & (np.maximum(rows, columns) < len(y))])
+        return xp.max(xp.abs(_finite(self._cells(sheet, cells, y, p))))
 
     @functools.cached_property
-    def _normals(self) -> tuple[Sheet, Slopes]:
+    def _normals(self) -> Slopes:
         return _differentiated(self.switches.gauges, self.drift.species)
 
     def normals(self, y: Array, p: Array) -> Array:
         """The gradients of the gauges, (switch, species)."""
-        return self._gradients(*self._normals, y, p)
+        return self._matrix(len(self.switches), self._normals, y, p)
 
     def turning(self, y: Array, p: Array, rates: Array) -> Array:
         """How fast the normals change while the counts move at these rates."""
         velocities = {species: name(f"d {species}") for species in self.drift.species}
         speeds = [along(gauge, velocities) for gauge in self.switches.gauges]
         p, more = xp.concatenate([p, rates]), [speed.value for speed in velocities.values()]
-        return self._gradients(*_differentiated(speeds, self.drift.species), y, p, more)
+        return self._matrix(len(speeds), _differentiated(speeds, self.drift.species), y, p, more)
 
-    def _gradients(
-        self, sheet: Sheet, slopes: Slopes, y: Array, p: Array, more: Sequence[str] = ()
+    def _matrix(
+        self, height: int, slopes: Slopes, y: Array, p: Array, more: Sequence[str] = ()
     ) -> Array:
-        entries = _finite(self._cells(sheet, slopes.cells, y, p, more))
-        return xp.zeros((len(self.switches), len(y))).at[slopes.rows, slopes.columns].set(entries)
+        sheet, (rows, columns, cells), _ = slopes
+        entries = _finite(self._cells(sheet, cells, y, p, more))
+        return xp.zeros((height, *y.shape)).at[rows, columns].set(entries)
 
     def flows(self, y: Array, p: Array) -> Array:
         """What each channel adds to the rates, (species, channel)."""
@@ -293,9 +294,9 @@ class System:
         return xp.zeros((len(y), len(table.fluxes))).at[table.rows, table.columns].set(entries)
 
 
-def _differentiated(exprs: Sequence[Expr], species: Sequence[str]) -> tuple[Sheet, Slopes]:
+def _differentiated(exprs: Sequence[Expr], species: Sequence[str]) -> Slopes:
     sheet = Sheet(exprs, species)
-    return sheet, differentiate(sheet, sheet.cells(exprs))
+    return differentiate(sheet, sheet.cells(exprs))
 
 
 def _finite(array: Array) -> Array:

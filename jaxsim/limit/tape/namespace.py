@@ -94,17 +94,19 @@ class Namespace:
         return self.where((b > a) | self.isnan(a), b, a)
 
     def gross(self, matrix: Array | Sparse, vector: Array) -> Array:
-        size, i, j, entries = sparse(matrix)
-        return sums(self.abs(entries) * self.abs(vector)[j], np.bincount(i, minlength=size))
+        size, i, j, entries, _ = sparse(matrix)
+        entries, sizes, own = self.abs(entries), self.abs(vector), i < size
+        shared = sums(entries[~own] * sizes[j[~own]], np.bincount(i[~own] - size))
+        terms = entries[own] * self.concatenate([sizes, shared])[j[own]]
+        return sums(terms, np.bincount(i[own], minlength=size))
 
     def factor(self, slopes: Array | Sparse, shift: Array) -> SparseFactors:
-        size, i, j, entries = sparse(slopes)
-        own, each = i == j, np.arange(size)
+        size, i, j, entries, border = sparse(slopes)
+        own, each = i == j, np.arange(size + border)
         diagonal = shift - self.zeros(size).at[i[own]].set(entries[own])
-        entries = self.concatenate([0 - entries[~own], diagonal])
-        return SparseFactors(
-            Sparse(size, np.append(i[~own], each), np.append(j[~own], each), entries)
-        )
+        entries = self.concatenate([0 - entries[~own], diagonal, np.ones(border)])
+        i, j = np.append(i[~own], each), np.append(j[~own], each)
+        return SparseFactors(Sparse(size + border, i, j, entries))
 
     def solve(self, matrix: Array, right: Array) -> Array:
         factors = SparseFactors(sparse(matrix))

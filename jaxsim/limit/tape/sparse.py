@@ -37,11 +37,17 @@ def _filled(matrix: Sparse) -> tuple[list[int], list[set[int]], list[set[int]]]:
         entry = heapq.heappop(queue)
         if (k := entry % n) in order or entry != cost(k):
             continue
+        if len(below[k]) == len(right[k]) == n - len(order) - 1:  # what is left is full
+            rest = [i for i in range(n) if i not in order]
+            for place, i in enumerate(rest, 1):
+                below[i] = right[i] = set(rest[place:])
+            return [*order, *rest], below, right
         order[k] = None
         for own, others in (below, right), (right, below):
             for i in own[k]:
                 others[i] |= others[k]
-                others[i] -= {i, k}
+                others[i].discard(i)
+                others[i].discard(k)
         for i in below[k] | right[k]:
             heapq.heappush(queue, cost(i))
     return list(order), below, right
@@ -92,18 +98,20 @@ class SparseFactors:
         self._lower, self._upper = eliminations(lower, j, i), eliminations(upper, j, i)
 
     def solve(self, vector: Array) -> Array:
-        tape, work, result = self._tape, self._work, self._tape.room(len(vector))
-        tape.write(rows("copy", work[self._rank], vector.slots))
+        """A short vector goes on with zeros, as for a border, and its solution is as short."""
+        tape, work, result = self._tape, self._work, self._tape.room(len(self._work))
+        given = np.append(vector.slots, np.full(len(work) - len(vector), ZERO))
+        tape.write(rows("copy", work[self._rank], given))
         forward, used = _times(self._lower, work)
         tape.write(forward[used])
         solved = result[np.argsort(self._rank)][::-1]
         scaled = rows("multiply", solved, work[::-1], self._pivots[::-1])
         tape.write(_in_turn(scaled, *_times(self._upper[::-1], solved))[0])
-        return Array(tape, result)
+        return Array(tape, result[: len(vector)])
 
     def spread(self, noise: Array) -> Array:
         """An estimate from below: the errors all of one sign, or each on its own."""
-        own = noise * Array(self._tape, self._pivots[self._rank])
+        own = noise * Array(self._tape, self._pivots[self._rank[: len(noise)]])
         sizes = (elementwise(self._tape, "absolute", x) for x in (self.solve(noise), own))
         return elementwise(self._tape, "maximum", *sizes)
 
