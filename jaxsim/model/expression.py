@@ -65,8 +65,8 @@ class Expr:
                 node._names = frozenset([value]) if op == "name" else _few_names(args)
                 node.depth = 1 + max((arg.depth for arg in args), default=0)
                 node.size = 1 + sum(arg.size for arg in args)
-                limits.within("levels in an expression", node.depth, limits.EXPRESSION_DEPTH)
-                limits.within("terms in an expression", node.size, limits.EXPRESSION_SIZE)
+                if node.depth > limits.RECURSION_DEPTH:
+                    limited(node)
                 cls._nodes[op, args, value] = node
             return node
 
@@ -74,10 +74,11 @@ class Expr:
         return Expr, (self.op, self.args, self.value)
 
     def __str__(self) -> str:
+        limits.within("terms in an expression", self.size, limits.EXPRESSION_SIZE)
         return _text(self, 0)
 
     def __repr__(self) -> str:
-        return f"Expr({str(self)!r})"
+        return f"Expr({str(self)!r})" if self.size < 10_000 else f"<Expr of {self.size} terms>"
 
     @property
     def names(self) -> frozenset[str]:
@@ -89,6 +90,16 @@ class Expr:
     @property
     def is_condition(self) -> bool:
         return self.op in COMPARISONS or self.op in LOGIC
+
+
+def limited(expr: Expr) -> Expr:
+    """Refuse a user's expression that is too large once it is written out.
+
+    What jaxsim derives from it, such as a slope, may be larger, and costs only its distinct terms.
+    """
+    limits.within("levels in an expression", expr.depth, limits.EXPRESSION_DEPTH)
+    limits.within("terms in an expression", expr.size, limits.EXPRESSION_SIZE)
+    return expr
 
 
 def _few_names(args: tuple[Expr, ...]) -> frozenset[str] | None:
@@ -175,14 +186,14 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
 
 
 def substitute(expr: Expr, definitions: Mapping[str, Expr]) -> Expr:
-    """Replace names by expressions, once: the replacements are not searched."""
+    """Write out names in a user's expression, once: the replacements are not searched."""
 
     def rule(node: Expr) -> Expr | None:
         if node._names is not None and definitions.keys().isdisjoint(node._names):
             return node
         return definitions[node.value] if node.op == "name" else None
 
-    return (rule(expr) or rewrite(expr, rule)) if definitions else expr
+    return limited((rule(expr) or rewrite(expr, rule)) if definitions else expr)
 
 
 def nodes(*roots: Expr, descend: Callable[[Expr], bool] | None = None) -> list[Expr]:

@@ -11,6 +11,7 @@ RULES = 500  # outcomes, and interventions
 TIMES = 20_000  # in a list, or in an input
 EXPRESSION_DEPTH = 100
 EXPRESSION_SIZE = 100_000  # operators and operands, with observables written out
+RECURSION_DEPTH = 250  # the levels that Python can walk, in any expression, even a derived one
 COUNT = 1e15  # float64 holds whole numbers exactly up to 9e15
 
 
