@@ -11,6 +11,7 @@ from jaxsim.errors import InputError
 from jaxsim.limit import roots
 from jaxsim.limit.derivative import derivative
 from jaxsim.limit.drift import Field
+from jaxsim.model import limits
 
 _CRITICAL = 1e-11  # a growth rate this small, relative to the fastest rate, is zero
 
@@ -108,6 +109,8 @@ def branching(field: Field, resident: np.ndarray, mutant: np.ndarray) -> Branchi
     names = list(itertools.compress(field.species, mutant))
     channels, jumps = field.drift.channels, field.stoichiometry[mutant].T
     relevant = np.flatnonzero(jumps.any(axis=1))
+    size = 24.0 * len(names) ** 3 * len(relevant)
+    limits.fits_in_memory(f"a mutant of {len(names):,} types", size, "name fewer as the mutant")
     for channel in field.jumping(resident):
         if not {species for species, _ in channel.jump}.isdisjoint(names):
             raise InputError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from jaxsim.errors import whole_number
+from jaxsim.errors import InputError, whole_number
 from jaxsim.limit import roots
 from jaxsim.limit.drift import Field, check_autonomous, warn_of_medians
 from jaxsim.model import limits
@@ -18,6 +18,7 @@ CAVEAT = "A numerical search may miss equilibria; more starts search harder."
 _MAX_FACES = 512
 _FEW_SPECIES = 6  # with more, where the ODE comes to rest is worth having as a start
 _ROUNDS = 4
+_LONG, _TOO_LONG = 2e7, 1e8  # of `_work`, which takes some microseconds a unit
 _SAME = 1e-6
 
 
@@ -122,7 +123,8 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
         A tuple of `Equilibrium`, the stable ones first. See `jaxsim.plot.phase_plane`.
 
     Raises:
-        InputError: If a rate or a derivative depends on time, or `starts` is invalid.
+        InputError: If a rate or a derivative depends on time, `starts` is invalid, or the model is
+            too large to search.
 
     Warns:
         UserWarning: If the model has events, draws or rates that jump, or a line of equilibria.
@@ -142,6 +144,9 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
     warn_of_interventions(model)
     warn_of_medians(model)
     field = Field(model)
+    faces = _faces(field, starts)
+    if _work(n, len(faces), starts) > _LONG:
+        warnings.warn("the search may take minutes; fewer starts shorten it", stacklevel=2)
     moves = roots.directions(field, np.ones(n, bool))
     laws = roots.conserved(moves)
     totals = laws @ field.initial
@@ -152,7 +157,7 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
 
         if (rest := come_to_rest(field, field.initial)) is not None:
             guesses.append(rest[None])
-    guesses += (roots.scattered(field, face, starts) for face in _faces(field))
+    guesses += (roots.scattered(field, face, starts) for face in faces)
     found: list[Equilibrium] = []
     pool = np.concatenate(guesses)
     for _ in range(_ROUNDS):
@@ -225,17 +230,33 @@ def warn_of_interventions(model: Model) -> None:
         )
 
 
-def _faces(field: Field) -> list[np.ndarray]:
+def _work(species: int, faces: int, starts: int) -> float:
+    """That of Newton's method from every start, and of finding the faces."""
+    return faces * species**2 * (1 + species / 250) * (starts + species / 5)
+
+
+def _faces(field: Field, starts: int) -> list[np.ndarray]:
     """The sets of species that do not always make others, built up one species at a time."""
+    n = len(field.initial)
+    samples = roots.scattered(field, np.ones(n, bool), 32)
+
+    def check(count: int) -> None:
+        if _work(n, count, starts) > _TOO_LONG:
+            fewer = "use fewer starts, or " if _work(n, count, 1) <= _TOO_LONG else ""
+            raise InputError(
+                f"a search of {n:,} species from {starts:,} starts would take too long; {fewer}"
+                "solve the ODE to a late time to find the equilibrium that it reaches"
+            )
 
     def closed(face: np.ndarray) -> np.ndarray:
         while True:
-            made = (field.rates(roots.scattered(field, face, 32)) > 0).all(axis=0)
+            made = (field.rates(samples * face) > 0).all(axis=0)
             if not (made & ~face).any():
                 return face
             face = face | made
 
-    single = np.eye(len(field.initial), dtype=bool)
+    check(2)
+    single = np.eye(n, dtype=bool)
     faces = [closed(field.real)]
     known = {faces[0].tobytes()}
     for face in faces:
@@ -243,13 +264,14 @@ def _faces(field: Field) -> list[np.ndarray]:
             if larger.tobytes() not in known:
                 known.add(larger.tobytes())
                 faces.append(larger)
+                check(len(faces))
             if len(faces) > _MAX_FACES:
                 warnings.warn(
                     f"over {_MAX_FACES} sets of species can exist on their own; only the smallest "
                     "and the full set were searched, so boundary equilibria are probably missing",
                     stacklevel=3,
                 )
-                return [*faces, np.ones(len(single), bool), *map(closed, ~single | field.real)]
+                return [*faces, np.ones(n, bool), *map(closed, ~single | field.real)]
     return faces
 
 
