@@ -55,8 +55,9 @@ def integrate(
     if not (isinstance(tolerance, numbers.Real) and 1e-13 <= float(tolerance) <= 1e-2):
         raise InputError(f"tolerance must be a number from 1e-13 to 0.01, not {tolerance!r}")
     max_steps = whole_number("max_steps", max_steps)
-    system, values, times = system_of(model), model.resolve(overrides), np.asarray(times, float)
-    sets = max((np.size(array) for array in (overrides or {}).values()), default=1)
+    given = {path: np.atleast_1d(array) for path, array in (overrides or {}).items()}
+    system, values, times = system_of(model), model.resolve(given), np.asarray(times, float)
+    sets = max(map(len, given.values()), default=1)
     value = evaluator(values)
 
     def table(columns: list[Any], dtype: type = float) -> np.ndarray:
@@ -71,14 +72,20 @@ def integrate(
         table([values[path] for path in system.paths]),
         max_steps,
     )
-    if overrides:
-        valid = table([value(test.condition) for test in model.requirements], bool).all(axis=1)
+    if given:
+        varied = {
+            path for path, own in values.items() if np.ndim(own)
+        }  # the model checked the rest
+        tests = (
+            r.condition for r in model.requirements if not varied.isdisjoint(r.condition.names)
+        )
+        valid = table(list(map(value, tests)), bool).all(axis=1)
         state.status[~valid] = Status.BAD_VALUES
 
     state, counts = advance(system, state, times, float(tolerance), repeated)
 
     def reason(index: int) -> str:
-        own = {path: np.broadcast_to(v, sets)[index] for path, v in (overrides or {}).items()}
+        own = {path: np.broadcast_to(v, sets)[index] for path, v in given.items()}
         return explain(model, own, _rows(state, index), max_steps)
 
     steps = max_steps + len(times) - state.steps_left

@@ -4,10 +4,14 @@ It runs several inputs side by side, in the lanes of a vector, with the same bit
 
 An instruction is an operation, a target and three operands, which are places in memory. Truth is 1
 or 0. Numbers come in from one stream and go out to another.
+
+An operation in `REPEATED` stands for a run of instructions whose places move in even strides. The
+next instruction is not one, and holds their number and the four strides.
 """
 
 import ctypes
 import functools
+import re
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -72,8 +76,7 @@ _FUNCTIONS = {
         store i64 %.n, ptr %taken""",
 }
 _STORE = """%.to = getelementptr REAL, ptr %memory, i32 %d
-    store REAL %.r, ptr %.to, align 8
-    br label %next"""
+    store REAL %.r, ptr %.to, align 8"""
 _STATEMENTS = {
     "write": """%.i = load i64, ptr %given
         %.to = getelementptr REAL, ptr %output, i64 %.i
@@ -121,10 +124,33 @@ _STATEMENTS = {
     "end": "ret i32 -1",
 }
 OPERATIONS = {op: code for code, op in enumerate([*_FUNCTIONS, *_STATEMENTS])}
+_COMMON = (*_ARITHMETIC, "multiply_add", "maximum", "absolute", "less", "equal", "where", "copy")
+REPEATED = {op: code for code, op in enumerate((*_COMMON, "update"), len(OPERATIONS))}
+
+
+def _repeated(op: str) -> str:
+    fields = (_load(f"%.{x}_by", "i32", "%at", f"i32 {n}") for n, x in enumerate("ndijk", 5))
+    places = (f"%.{x}_now = phi i32 [%{x}, %{op}_run], [%.{x}_next, %.loop]" for x in "dijk")
+    moves = (f"%.{x}_next = add nsw i32 %.{x}_now, %.{x}_by" for x in "dijk")
+    lines = [
+        *fields,
+        "br label %.loop\n .loop:",
+        f"%.left = phi i32 [%.n_by, %{op}_run], [%.fewer, %.loop]",
+        *places,
+        _load("%.a_now", "REAL", "%memory", "i32 %.i_now"),
+        _load("%.b_now", "REAL", "%memory", "i32 %.j_now"),
+        re.sub(r"%([abdk])\b", r"%.\1_now", f"{_FUNCTIONS[op]}\n{_STORE}"),
+        *moves,
+        """%.fewer = sub i32 %.left, 1
+        %.more = icmp sgt i32 %.fewer, 0
+        br i1 %.more, label %.loop, label %skip""",
+    ]
+    return "\n".join(lines)
 
 
 def _text(lanes: int) -> str:
-    bodies = {op: f"{code}\n{_STORE}" for op, code in _FUNCTIONS.items()} | _STATEMENTS
+    bodies = {op: f"{code}\n{_STORE}\nbr label %next" for op, code in _FUNCTIONS.items()}
+    bodies |= _STATEMENTS | {f"{op}_run": _repeated(op) for op in REPEATED}
     blocks = (
         f"{op}:\n" + body.replace("%.", f"%{op}.").replace(" .", f" {op}.")
         for op, body in bodies.items()
@@ -143,6 +169,9 @@ def _text(lanes: int) -> str:
         next:
         %following = getelementptr [5 x i32], ptr %at, i32 1
         br label %fetch
+        skip:
+        %beyond = getelementptr [5 x i32], ptr %at, i32 2
+        br label %fetch
         jump:
         %aim = getelementptr [5 x i32], ptr %code, i32 %d
         br label %fetch
@@ -150,12 +179,13 @@ def _text(lanes: int) -> str:
         unreachable
         fetch:
         %at = phi ptr [%first, %begin], [%following, %next], [%aim, %jump],
-            [%return.back, %return]""",
+            [%beyond, %skip], [%return.back, %return]""",
         *fields,
         _load("%a", "REAL", "%memory", "i32 %i"),
         _load("%b", "REAL", "%memory", "i32 %j"),
         "switch i32 %o, label %invalid [",
         *(f"i32 {code}, label %{op}" for op, code in OPERATIONS.items()),
+        *(f"i32 {code}, label %{op}_run" for op, code in REPEATED.items()),
         "]",
         *blocks,
         "}",

@@ -1,22 +1,35 @@
 """From the instructions as they were written to those that run."""
 
+import functools
+
 import numpy as np
 
-from jaxsim.limit.tape.interpreter import OPERATIONS
+from jaxsim.limit import ragged
+from jaxsim.limit.tape.interpreter import OPERATIONS, REPEATED
 
 WIDTH = 6  # an instruction, and whether it is pure
 LABEL = -1  # the operation of a place to jump to, whose target is its number
 _JUMPS = [OPERATIONS[op] for op in ("unless", "again", "call")]
+_RUN = 16  # the fewest instructions that are worth a loop
+_AS_RUN = np.zeros(len(OPERATIONS) + 1, np.int32)  # by operation, the last being `LABEL`
+_AS_RUN[[OPERATIONS[op] for op in REPEATED]] = list(REPEATED.values())
 
 
 def linked(written: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """The code of a `Program`. `depths` has, by slot, the loop in which it changes."""
-    code, pure = written.T[:-1].copy(), written[:, -1] != 0
+    """The code of a `Program`. `depths` has, by slot, the loop in which it changes.
+
+    It overwrites `written`.
+    """
+    code, pure = written.T[:-1], written[:, -1] != 0
     maker = np.full(len(depths), -1, np.int32)  # of the slots that hold pure results
     maker[code[1, pure]] = np.flatnonzero(pure)
     kept, uses = _needed(code, pure, maker)
     _fuse(code, kept, np.where(uses == 1, maker, -1), depths)
-    return _placed(code.compress(kept, axis=1))
+    table = written.compress(kept, axis=0)
+    labels = np.flatnonzero(table[:, 0] == LABEL)
+    back = np.flatnonzero(table[:, 0] == OPERATIONS["again"])
+    table[back, 4] = back - labels[np.argsort(table[labels, 1])][table[back, 1]]
+    return _placed(_rolled(table))
 
 
 def _needed(code: np.ndarray, pure: np.ndarray, maker: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,13 +63,30 @@ def _fuse(code: np.ndarray, kept: np.ndarray, sole: np.ndarray, depths: np.ndarr
         a[sums], b[sums] = a[makers], b[makers]
 
 
-def _placed(code: np.ndarray) -> np.ndarray:
+def _rolled(table: np.ndarray) -> np.ndarray:
+    """With a loop for each long run of one operation on evenly spaced places."""
+    strides = np.diff(table, axis=0)
+    # Where an instruction follows from the two before. Rows are compared eight bytes at a time.
+    words = strides.view(np.int64)
+    even = functools.reduce(np.logical_and, (words[1:] == words[:-1]).T, strides[1:, 0] == 0)
+    first, end = np.flatnonzero(np.diff(even, prepend=False, append=False)).reshape(-1, 2).T + 1
+    long = (end - first >= _RUN) & (_AS_RUN[table[first, 0]] != 0)
+    first, counts = first[long], (end - first + 1)[long]
+    table[first, 0] = _AS_RUN[table[first, 0]]
+    table[first + 1] = strides[first]
+    table[first + 1, 0] = -1 - counts  # so that it is taken for no operation
+    kept = np.ones(len(table), bool)
+    kept[ragged.spans(first + 2, counts - 2)[1]] = False
+    return table.compress(kept, axis=0)
+
+
+def _placed(table: np.ndarray) -> np.ndarray:
     """Without its labels, and with the jumps aimed at where those stood."""
-    op, target, _, _, c = code
+    op, target = table.T[:2]
     labels, jumps = np.flatnonzero(op == LABEL), np.flatnonzero(np.isin(op, _JUMPS))
     places = np.zeros(len(labels), np.int32)
     places[target[labels]] = labels - np.arange(len(labels))
     target[jumps] = places[target[jumps]]
-    back = jumps[op[jumps] == OPERATIONS["again"]]
-    c[back] = back - np.searchsorted(labels, back) - target[back]
-    return np.ascontiguousarray(code.compress(op != LABEL, axis=1).T)
+    code = np.delete(table[:, :-1], labels, axis=0)
+    code[code[:, 0] < 0, 0] ^= -1  # the length of a run
+    return np.ascontiguousarray(code)
