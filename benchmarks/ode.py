@@ -4,12 +4,11 @@ Run it as `python -m benchmarks.ode`. The model is `melanoma-one-tcell` to day 4
 XLA may use every core. scipy gets the equations typed out with their Jacobian, its fastest method,
 and a tolerance at which it is just less accurate than jaxsim.
 
-With `--start` it measures waiting instead: a repeated `jaxsim ode` against starting JAX, and the
-first solve of rings of clones. `--sbml FILE` adds that file from cold, against libRoadRunner.
+With `--start` it measures waiting instead: a repeated `jaxsim ode` against starting JAX.
+`--sbml FILE` adds that file from cold, against libRoadRunner.
 """
 
 import argparse
-import functools
 import json
 import os
 import resource
@@ -24,7 +23,6 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxsim
-from benchmarks.workloads import RINGS, ring
 
 TIMES = np.linspace(0, 400, 41)
 RANGES = {"zx.initial": (0.01, 0.5), "zx.kill.x": (54, 216), "x.birth": (0.1, 0.14)}
@@ -173,10 +171,6 @@ def measure_start(sbml: str | None, rounds: int = 3) -> dict[str, Any]:
                 cold = _python(*command, sbml, "--t-end", "100", "--json", JAXSIM_CACHE=empty)[1]
             times.append((cold, np.array(json.loads(_python("-c", _ROADRUNNER, sbml)[0]))))
         report["cold_sbml"] = _ratio(times, "roadrunner")
-    jaxsim.solve(ring(9))
-    report["first_solve_seconds_by_channels"] = {
-        str(size): _timed(functools.partial(jaxsim.solve, ring(size)))[1] for size in RINGS.values()
-    }
     return report
 
 

@@ -1,4 +1,4 @@
-"""Commands from start to exit, and the same jobs in another checkout of jaxsim."""
+"""Commands from start to exit, an ODE's first solve, and the same jobs in another checkout."""
 
 import json
 import os
@@ -6,10 +6,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.peers import ONE_THREAD
+from benchmarks.peers import COMPILED_SIZES, ONE_THREAD
 from benchmarks.worker import HERE, Budget, Worker, note, take_turns
 
 COMMANDS = (
@@ -27,6 +28,36 @@ JOBS = (
     ("25 genotypes, all compete", "exact"),
 )
 _START_JAX = ("-c", "import jax.numpy as j; j.zeros(1)")
+_SOLVE_TWICE = """
+import sys, time
+from benchmarks.workloads import ring
+from jaxsim import solve
+model = ring(int(sys.argv[1]))
+for _ in range(2):
+    started = time.perf_counter()
+    solve(model)
+    print(time.perf_counter() - started)
+"""
+
+
+def first_solves(budget: Budget, sizes: Sequence[int] = COMPILED_SIZES) -> list[dict[str, Any]]:
+    """Rows for the table of compile times: the ring's ODE in a new process, with the cache off.
+
+    As in its other rows, compiling is the time of a first solve less that of a second.
+    """
+    environment = os.environ | {"PYTHONPATH": str(HERE), "JAXSIM_CACHE": "off"}
+    rows: list[dict[str, Any]] = [
+        {"back end": "interpreter", "method": method}
+        for method in ("ode", "ode, whole first solve")
+    ]
+    for size in sizes:
+        note("compiling the ODE", size)
+        command = sys.executable, "-c", _SOLVE_TWICE, str(size)
+        turns = (subprocess.check_output(command, env=environment) for _ in range(budget.turns))
+        first, second = map(min, zip(*(map(float, turn.split()) for turn in turns), strict=True))
+        for row, seconds in zip(rows, (max(first - second, 0.0), first), strict=True):
+            row[f"{size:,} channels"] = seconds
+    return rows
 
 
 def commands(budget: Budget, other: Path | None) -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxsim.limit.arrays import Sparse
 from jaxsim.limit.tape import interpreter
 from jaxsim.limit.tape.namespace import Namespace
 from jaxsim.model.expression import BINARY_FUNCTIONS, COMPARISONS, UNARY_FUNCTIONS, evaluator
@@ -87,3 +88,51 @@ def test_an_endless_loop_can_be_stopped():
 def test_an_index_never_leaves_its_table():
     indices = [0, 1, 2, 3, -1, 1e300, -np.inf, np.nan]
     assert run(lambda xp, k: xp.array([5, 6, 7])[k], indices).tolist() == [5, 6, 7, 7, 5, 7, 5, 5]
+
+
+def long_arrays(xp, a, b):
+    """Runs of each kind, with constants among the entries, and lists of unequal lengths."""
+    mixed = xp.concatenate([a[:30], xp.zeros(20), xp.array(np.arange(10.0)), b[::-1][:40]])
+    first = xp.where(a < b, a * b + mixed, xp.abs(mixed - b) / (1 + a * a))
+    matrix = xp.stack([first, mixed, xp.maximum(a, 1.0), xp.zeros(100)])
+    parts = [matrix.sum(axis=0), matrix.max(axis=0), matrix.min(axis=1), matrix @ matrix.T[:, 1]]
+    return xp.concatenate([first, *parts, (matrix > 0).all(axis=0), (matrix * a[0]).reshape(400)])
+
+
+@settings(max_examples=5)
+@given(runs=st.sampled_from([1, 3]), seed=st.integers(0, 1000))
+def test_long_arrays_agree(runs, seed):
+    a, b = np.random.default_rng(seed).normal(size=(2, runs, 100))
+    expected = [long_arrays(np, *own) for own in zip(a, b, strict=True)]
+    np.testing.assert_allclose(run(long_arrays, a, b), expected, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("budget", [1, 10**6])
+def test_a_long_array_may_turn_round_in_a_loop(monkeypatch, budget):
+    def turned(xp, x, n):
+        def turn(carry):
+            return xp.concatenate([carry[0][-1:] + 100, carry[0][:-1]]), carry[1] - 1
+
+        return xp.while_loop(lambda carry: carry[1] > 0, turn, (x, n))[0]
+
+    monkeypatch.setattr(interpreter, "_BUDGET", budget)
+    x, turns = np.arange(50), [0, 3, 7]
+    assert (run(turned, [x] * 3, turns) == [np.roll(x, n) + 100 * (x < n) for n in turns]).all()
+
+
+def test_a_border_stands_for_a_product():
+    random, size = np.random.default_rng(0), 6
+    whole, right = random.normal(size=(size + 2, size + 2)), random.normal(size=size)
+    whole[size:, size:] = 0
+    i, j = np.nonzero(whole)
+
+    def both(xp, entries, right):
+        slopes = Sparse(size, i, j, entries, border=2)
+        return xp.stack([xp.factor(slopes, xp.array(9)).solve(right), xp.gross(slopes, right)])
+
+    def product(m):
+        return m[:size, :size] + m[:size, size:] @ m[size:, :size]
+
+    solved, gross = run(both, [whole[i, j]], [right])[0]
+    assert solved == pytest.approx(np.linalg.solve(9 * np.eye(size) - product(whole), right))
+    assert gross == pytest.approx(product(abs(whole)) @ abs(right))
