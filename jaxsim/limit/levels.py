@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxsim.limit import sliding
-from jaxsim.limit.arrays import Array, vector, xp
+from jaxsim.limit.arrays import Array, xp
 from jaxsim.limit.state import ROUNDING, Modes, State, Status
-from jaxsim.limit.switches import is_edge, magnitude
+from jaxsim.limit.switches import is_edge
 from jaxsim.limit.system import System
 from jaxsim.limit.watch import NOISE, SHARP
 from jaxsim.model.schedule import SAME_TIME
@@ -20,9 +20,7 @@ _SWEEPS = 8
 
 def _gauges(system: System, state: State) -> tuple[Array, Array]:
     """Their values and magnitudes."""
-    value, gauges = system.at(state.y, system.values(state), decisive=True), system.switches.gauges
-    size = vector(value(magnitude(gauge)) for gauge in gauges)
-    return vector(map(value, gauges)), xp.where(xp.isfinite(size), size, 0.0)
+    return system.gauges(state.y, system.values(state))
 
 
 def _with(state: State, **modes: Any) -> State:

@@ -4,7 +4,9 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from jaxsim.limit.arrays import Array, Named, joined, vector, xp
+import numpy as np
+
+from jaxsim.limit.arrays import Array, Named, joined, xp
 from jaxsim.limit.derivative import along
 from jaxsim.model.bounds import STEPS, Bounds, bounder, may_hide_a_peak
 from jaxsim.model.expression import TIME, Expr, call, difference, evaluator, name, nodes, total
@@ -37,10 +39,15 @@ class Reach:
     both grow. So wherever two moving terms meet, their slopes along the path narrow the bounds.
     """
 
-    def __init__(self, paths: Mapping[str, Path], fixed: Mapping[str, Any]) -> None:
-        """`paths` has each name that moves."""
-        self._paths, self._moving = paths, frozenset(paths)
-        points = Named({key: key for key in paths}, lambda key: paths[key].points())
+    def __init__(self, path: Path, places: Mapping[str, int], fixed: Mapping[str, Any]) -> None:
+        """`path` has an entry for each name that moves, at its place."""
+        self._path, self._places, self._moving = path, places, frozenset(places)
+        self._velocities = path.y1 - path.y0 + xp.array([[-_MARGIN], [_MARGIN]]) * path.bend
+        low, high = _tent(
+            path.y0, path.y1, *(f(self._velocities, axis=0) for f in (xp.min, xp.max))
+        )
+        self._box, each = Bounds(xp.maximum(low, path.floor), high), path.points()
+        points = Named(places, lambda i: each[:, i])
         self._value = evaluator(joined(points, fixed), xp)
         self.bounds = functools.cache(self._bounds)
         self._slopes = functools.cache(self._slopes_of)
@@ -51,8 +58,8 @@ class Reach:
 
     def is_still(self, expr: Expr, share: float = STILL) -> Array:
         """Whether its names move by so little that no shorter step could show more."""
-        paths = [self._paths[key] for key in sorted(self._moving & expr.names)]
-        y0, y1, bend, _ = map(vector, zip(*paths, strict=True))
+        own = np.array([self._places[key] for key in sorted(self._moving & expr.names)])
+        y0, y1, bend = (part[own] for part in self._path[:3])
         room = xp.where(y0 == 0, _FIRST, share * xp.abs(y0))
         return xp.all(xp.abs(y1 - y0) + xp.abs(bend) <= room)
 
@@ -79,8 +86,7 @@ class Reach:
         if not self._moves(node):
             return Bounds(point := self._value(node), point)
         if node.op == "name":
-            low, high = self._by_slopes(node)
-            return Bounds(xp.maximum(low, self._paths[node.value].floor), high)
+            return Bounds(*(end[self._places[node.value]] for end in self._box))
         shell, args = self._opened(node)
         box = {key: self.bounds(arg) for key, arg in args.items()}
         plain = bounder(box, self._value, xp)(shell)
@@ -97,8 +103,7 @@ class Reach:
     def _slopes_of(self, node: Expr) -> Bounds:
         """Bounds on d/ds, for each of the path's two extreme velocities."""
         if node.op == "name":
-            y0, y1, bend, _ = self._paths[node.value]
-            return Bounds(velocities := y1 - y0 + xp.array([-_MARGIN, _MARGIN]) * bend, velocities)
+            return Bounds(velocities := self._velocities[:, self._places[node.value]], velocities)
         if node.op in STEPS:
             steepest = xp.where(xp.equal(*self.bounds(node)), 0.0, xp.inf)
             return Bounds(-steepest, steepest)

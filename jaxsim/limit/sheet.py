@@ -43,7 +43,10 @@ class Sums(NamedTuple):
 class Sheet:
     """The cells are 0, 1, the other `numbers`, the `moving` names, the `fixed`, and the blocks'."""
 
-    def __init__(self, roots: Sequence[Expr], moving: Sequence[str]) -> None:
+    def __init__(
+        self, roots: Sequence[Expr], moving: Sequence[str], *, decisive: bool = False
+    ) -> None:
+        """`decisive` is as `evaluator` takes it."""
         terms, known = nodes(*roots), frozenset(moving)
         numbers = dict.fromkeys([ZERO, ONE, *(node for node in terms if node.op == "number")])
         named = {node.value: node for node in terms if node.op == "name"}
@@ -55,11 +58,11 @@ class Sheet:
         self.size = len(inputs)
         self._cells = {node: cell for cell, node in enumerate(inputs)}
 
-        decisive = set(nodes(*(node for node in terms if node.op in JUMPING)))
+        exact = set(terms if decisive else nodes(*(node for node in terms if node.op in JUMPING)))
         groups: dict[tuple[Any, ...], list[Expr]] = {}
         for node in terms:
             if node.args:
-                groups.setdefault((node.depth, node in decisive, _kind(node)), []).append(node)
+                groups.setdefault((node.depth, node in exact, _kind(node)), []).append(node)
         for (_, is_decisive, kind), own in sorted(groups.items(), key=lambda item: item[0][0]):
             self._cells.update(zip(own, self._add(own, kind, is_decisive).tolist(), strict=True))
 
@@ -114,9 +117,7 @@ class Sheet:
         last = wanted.max(initial=0)
         return (block for block in self.blocks if block.first <= last)
 
-    def evaluate(
-        self, wanted: np.ndarray, moving: Any, fixed: Any, xp: Any, draw: Any = None
-    ) -> Any:
+    def evaluate(self, wanted: np.ndarray, moving: Any, fixed: Any, xp: Any) -> Any:
         """The values of some cells, in NumPy or on a tape. The arrays may have further axes."""
         shape, blocks = moving.shape[1:], list(self._needed(wanted))
         first = len(self.numbers) + len(moving) + len(fixed)
@@ -126,7 +127,7 @@ class Sheet:
         for block in blocks:
             if isinstance(block, Rows):
                 values = {key: cells[own] for key, own in block.operands.items()}
-                new = evaluator(values, xp, draw, decisive=block.decisive)(block.form)
+                new = evaluator(values, xp, decisive=block.decisive)(block.form)
             elif xp is np:
                 with np.errstate(all="ignore"):
                     new = np.add.reduceat(cells[block.terms], ragged.firsts(block.counts))

@@ -211,11 +211,9 @@ class System:
     def named(self, p: Array) -> Mapping[str, Array]:
         return Named(self._in_p, p.__getitem__)
 
-    def at(
-        self, y: Array, p: Array, *, decisive: bool = False, **more: Any
-    ) -> Callable[[Expr], Any]:
+    def at(self, y: Array, p: Array, **more: Any) -> Callable[[Expr], Any]:
         values = joined(more, self.named(p), Named(self.places, y.__getitem__))
-        return evaluator(values, xp, xp.draw, decisive=decisive)
+        return evaluator(values, xp, xp.draw)
 
     def _cells(
         self, sheet: Sheet, wanted: np.ndarray, y: Array, p: Array, more: Sequence[str] = ()
@@ -264,6 +262,17 @@ class System:
         (sheet, (rows, columns, cells), _), diagonal = self.smooth.table.bordered
         cells = np.append(diagonal, cells[(rows != columns) & (np.maximum(rows, columns) < len(y))])
         return xp.max(xp.abs(_finite(self._cells(sheet, cells, y, p))))
+
+    @functools.cached_property
+    def _gauges(self) -> tuple[Sheet, np.ndarray]:
+        exprs = [*self.switches.gauges, *magnitudes(self.switches.gauges)]
+        sheet = Sheet(exprs, self.drift.species, decisive=True)
+        return sheet, sheet.cells(exprs)
+
+    def gauges(self, y: Array, p: Array) -> tuple[Array, Array]:
+        """Their values and magnitudes."""
+        values, sizes = self._cells(*self._gauges, y, p).reshape(2, len(self.switches))
+        return values, _finite(sizes)
 
     @functools.cached_property
     def _normals(self) -> Slopes:

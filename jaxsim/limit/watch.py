@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsim.limit import sliding
-from jaxsim.limit.arrays import Array, Named, vector, xp
+from jaxsim.limit.arrays import Array, vector, xp
 from jaxsim.limit.reach import STILL, Path, Reach, through
 from jaxsim.limit.switches import magnitude
 from jaxsim.limit.system import System
@@ -65,8 +65,8 @@ def _see(reach: Reach, exprs: Sequence[Expr]) -> _Seen:
 def watch(system: System, y0: Array, y1: Array, bend: Array, floor: Array, p: Array) -> Verdict:
     """Judge a step from `y0` to `y1`, whose path is as in `Reach`."""
     floor = xp.where((y0 < 0) | (y1 < 0), -xp.inf, floor)
-    paths = Named(system.places, lambda i: Path(y0[i], y1[i], bend[i], floor[i]))
-    reach, hidden = Reach(paths, system.named(p)), xp.array(False)
+    path = Path(y0, y1, bend, floor)
+    reach, hidden = Reach(path, system.places, system.named(p)), xp.array(False)
     if system.kinks:
         seen = _see(reach, system.kinks)
         ends = seen.samples[::2]
@@ -89,8 +89,7 @@ def watch(system: System, y0: Array, y1: Array, bend: Array, floor: Array, p: Ar
     seen, (low, high) = _see(reach, system.switches.gauges), system.switches.edges(level)
     undefined = xp.isnan(level)
     if system.slides:
-        points = Path(y0, y1, bend, floor).points()
-        shares = xp.each(lambda y: sliding.mixture(system, y, p).shares, points)
+        shares = xp.each(lambda y: sliding.mixture(system, y, p).shares, path.points())
         more = _Seen(
             shares, xp.zeros_like(level) + _SHARE, *through(*shares), xp.zeros_like(undefined)
         )
