@@ -35,7 +35,7 @@ def provenance(
     return {
         "format": f"jaxsim {kind}",
         "format_version": FORMAT_VERSION,
-        "model": json.dumps(model.to_dict()),
+        "model": model.json,
         "time_unit": model.time_unit,
         "seed": seed,
         "method": options.algorithm.name,

@@ -16,17 +16,10 @@ def domain_constraint(path: str, quantity: Quantity, owner: str) -> Constraint:
     return Constraint(quantity.domain.holds(name(path)), message, name(path), quantity.location)
 
 
-def plainly_within(quantities: Mapping[str, Quantity], values: Mapping[str, Any]) -> bool:
-    """Whether each is a single number in its domain, with no allowance for rounding."""
-
-    def within(value: Any, domain: Domain) -> bool:
-        low, high = domain.range
-        return low <= value <= high and not (domain.whole and value % 1)
-
-    return all(
-        not np.ndim(values[path]) and within(float(values[path]), quantity.domain)
-        for path, quantity in quantities.items()
-    )
+def plainly_within(value: Any, domain: Domain) -> bool:
+    """Whether it is a single number in the domain, with no allowance for rounding."""
+    low, high = domain.range
+    return not np.ndim(value) and low <= float(value) <= high and not (domain.whole and value % 1)
 
 
 def enforce(constraints: Iterable[Constraint], values: Mapping[str, Any]) -> None:

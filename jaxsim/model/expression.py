@@ -267,8 +267,8 @@ def evaluator(
         return getattr(xp, _RENAMED.get(op, op))(*args)
 
     def run(expr: Expr) -> Any:
-        if expr.op == "number":  # as most of a model's thousands of quantities are
-            return np.float64(expr.value)
+        if not expr.args:  # as most of a large model's are, and quicker than the error state
+            return np.float64(expr.value) if expr.op == "number" else values[expr.value]
         with np.errstate(all="ignore"):
             return visit(expr, decisive)
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import functools
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.errors import InputError, unknown
-from jaxsim.model import extremes, special, tumour
+from jaxsim.model import extremes, paths, special, tumour
 from jaxsim.model.builder import Builder
 from jaxsim.model.constraints import domain_constraint, enforce, plainly_within
 from jaxsim.model.describe import describe
@@ -32,8 +32,6 @@ from jaxsim.model.protocol import read_interventions, read_outcomes
 from jaxsim.model.randomness import check_unmoved, random_paths
 from jaxsim.model.schema import validated
 from jaxsim.tables import as_html
-
-_OTHER_INITIAL = {"initial": "initial_count", "initial_count": "initial"}
 
 
 class Model:
@@ -75,7 +73,7 @@ class Model:
             for event in document.get("events", ()):
                 for path in event.get("set", ()):
                     if location := tumour.locate(document, path):
-                        _table(document, location).setdefault(location[-1], 0)
+                        paths.table(document, location).setdefault(location[-1], 0)
         builder = Builder(document)
         (tumour.build_tumour if "K" in document else build_network)(builder)
         if not builder.initial and not builder.reals:
@@ -115,6 +113,7 @@ class Model:
         self.chances = frozenset(builder.chances)  # the scores of draws that are made at firings
         if self.draws or self.chances:
             check_unmoved(builder, {*self.variables, *self.followers})
+        self._values: dict[str, Any] = {}
         self._values = self.resolve()
         self.check(self._values)
         self.check_draws(self._values)
@@ -133,10 +132,10 @@ class Model:
 
     def __eq__(self, other: object) -> bool:
         # The order of tables matters: it orders species and breaks ties between outcomes.
-        return isinstance(other, Model) and repr(self._document) == repr(other._document)
+        return isinstance(other, Model) and self.json == other.json
 
     def __hash__(self) -> int:
-        return hash(repr(self._document))
+        return hash(self.json)
 
     def __repr__(self) -> str:
         return f"<Model: {len(self.species)} species, {len(self.channels)} channels>"
@@ -217,7 +216,12 @@ class Model:
             >>> jaxsim.Model(**model.to_dict()) == model
             True
         """
-        return copy.deepcopy(self._document)
+        return json.loads(self.json)
+
+    @functools.cached_property
+    def json(self) -> str:
+        """`to_dict` as text, which is how results and checkpoints hold the model."""
+        return json.dumps(self._document)
 
     def with_values(self, values: Mapping[str, float | str]) -> Model:
         """A copy of the model with other values.
@@ -239,35 +243,18 @@ class Model:
         """
         if not hasattr(values, "items"):
             raise InputError("give the values by path, as in with_values({'X.initial': 5})")
-        document = self.to_dict()
-        for path in sorted(self.random) if self.random & values.keys() else ():
-            # A count that follows a drawn parameter is still rounded once that is fixed.
-            if self.quantities[path].domain.whole and path not in self.drawn:
-                *_, key = location = self.quantities[path].location
-                table = _table(document, location)
-                table[key] = f"floor({table[key]} + 0.5)"
-        for path, value in values.items():
-            location = self._locate(path)
-            table = _table(document, location)
-            if location[0] in tumour.GROUPS and len(location) == 3:
-                other = _OTHER_INITIAL.get(str(location[-1]))
-                if f"{location[1]}.{other}" not in values:
-                    table.pop(other, None)
-            table[location[-1]] = (
-                np.asarray(value).item() if getattr(value, "shape", None) == () else value
-            )
-        return Model(**document)
+        return Model(**paths.document_with(self, values))
 
-    def exposing(self, paths: Iterable[str]) -> Model:
+    def exposing(self, varied: Iterable[str]) -> Model:
         """The same model with a plain number at each path, ready for `resolve` to override."""
-        return self.with_values({path: self.value_at(path) for path in paths})
+        return self.with_values({path: self.value_at(path) for path in varied})
 
     def value_at(self, path: str) -> float:
         """The number at a path, including the zero of a rate that a tumour file leaves out."""
-        location = self._locate(path)
+        location = self.locate(path)
         if path in self.values or path == "t_end":
             return self.values.get(path, 1.0)
-        if len(location) == 3 and location[-1] in _OTHER_INITIAL:
+        if len(location) == 3 and location[-1] in paths.OTHER_INITIAL:
             count = evaluator(self._values)(self.initial[self.species.index(str(location[1]))])
             is_density = location[-1] == "initial"
             return float(count / self.values["K"] if is_density else np.floor(count + 0.5))
@@ -279,23 +266,13 @@ class Model:
 
     def has_path(self, path: str) -> bool:
         try:
-            self._locate(path)
+            self.locate(path)
         except InputError:
             return False
         return True
 
-    def _locate(self, path: str) -> Location:
-        if path in self.values:
-            return self.quantities[path].location
-        if path == "t_end":
-            return (path,)
-        if location := tumour.locate(self._document, str(path)):
-            return location
-        if path in self.species or path in self.reals:
-            kind = "variable" if path in self.reals else "species"
-            raise InputError(f"{path!r} is a {kind}; its starting value is '{path}.initial'")
-        valid = [*self.values, *tumour.simple_paths(self._document)]
-        raise unknown("path", path, dict.fromkeys(valid))
+    def locate(self, path: str) -> Location:
+        return paths.locate(self, self._document, path)
 
     def resolve(
         self, overrides: Mapping[str, Any] | None = None, xp: Any = np, f: Any = special
@@ -306,17 +283,27 @@ class Model:
         takes `f`; see `distributions`.
         """
         overrides = overrides or {}
-        if missing := overrides.keys() - self.quantities.keys():
+        if missing := [path for path in overrides if path not in self.quantities]:
             raise unknown("path", min(missing), self.values)
-        values: dict[str, Any] = {}
+        # A large model has thousands of values, of which a study varies a few.
+        values = dict(self._values) if xp is np and f is special else {}
+        stale = self._dependants(overrides) if values else self._order
         value = drawing(values, xp, f)
-        for path in self._order:
+        for path in stale:
             values[path] = (
                 xp.asarray(overrides[path], float)
                 if path in overrides
                 else value(self.quantities[path].definition)
             )
         return values
+
+    def _dependants(self, given: Iterable[str]) -> list[str]:
+        """These paths and all that are defined by them, each after those that it uses."""
+        found = set(given)
+        for path in self._order if found else ():
+            if not found.isdisjoint(self.quantities[path].definition.names):
+                found.add(path)
+        return [path for path in self._order if path in found]
 
     def redrawn(
         self, values: Mapping[str, Any], scores: Mapping[str, Any], xp: Any = np, f: Any = special
@@ -337,15 +324,27 @@ class Model:
     @functools.cached_property
     def invariants(self) -> tuple[Constraint, ...]:
         """What must hold of them throughout: their domains, then the constraints."""
-        paths = (path for path in self.quantities if "#" not in path or path in self._sources)
-        domains = (domain_constraint(p, self.quantities[p], self._sources.get(p, p)) for p in paths)
-        return (*domains, *self.constraints)
+        return (*self._domains(self.quantities), *self.constraints)
+
+    def _domains(self, among: Iterable[str]) -> Iterator[Constraint]:
+        for path in among:
+            if "#" not in path or path in self._sources:
+                yield domain_constraint(path, self.quantities[path], self._sources.get(path, path))
+
+    def _in_doubt(self, values: Mapping[str, Any]) -> tuple[Constraint, ...]:
+        """The requirements that these values might break. A domain's takes long to build."""
+        own = self._values if "_built" in self.__dict__ else {}
+        unclear = (
+            path
+            for path, quantity in self.quantities.items()
+            if values[path] is not own.get(path)
+            and not plainly_within(values[path], quantity.domain)
+        )
+        return (*self._arguments, *self._domains(unclear), *self.constraints)
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Refuse resolved values, or arrays of them, that the model cannot take."""
-        # A condition for each path's domain takes long to build, and is seldom needed.
-        quick = plainly_within(self.quantities, values)
-        enforce((*self._arguments, *self.constraints) if quick else self.requirements, values)
+        enforce(self._in_doubt(values), values)
 
     def check_draws(self, values: Mapping[str, Any]) -> None:
         """Refuse valid values at which a replicate could draw what the model cannot take."""
@@ -355,7 +354,7 @@ class Model:
     def takes(self, values: Mapping[str, Any]) -> np.ndarray:
         """Which of these arrays of resolved values pass `check` and `check_draws`."""
         value = evaluator(values)
-        tests = [value(requirement.condition) for requirement in self.requirements]
+        tests = [value(requirement.condition) for requirement in self._in_doubt(values)]
         tests += [~found for found, _ in extremes.faults(self, values)]
         shape = np.broadcast_shapes(*map(np.shape, values.values()))
         return functools.reduce(np.logical_and, tests, np.ones(shape, bool))
@@ -405,14 +404,6 @@ class Model:
                 followers[path] = substitute(definition, followers)
                 moving.add(path)
         return followers
-
-
-def _table(document: dict[str, Any], location: Location) -> Any:
-    """The table that holds a location, made if need be."""
-    table: Any = document
-    for key in location[:-1]:
-        table = table[key] if isinstance(key, int) else table.setdefault(key, {})
-    return table
 
 
 def checked_model(model: Model, t_end: float | None = None) -> Model:

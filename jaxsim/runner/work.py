@@ -1,7 +1,6 @@
 """What is to be run: replicates of one model at one point or many."""
 
 import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -107,7 +106,7 @@ class Work:
         options, numbers, engine = self.options, self.numbers, self.engine()
         return {
             "paths": list(self.values),
-            "model": json.dumps(self.model.to_dict()),
+            "model": self.model.json,
             "seed": self.seed,
             "points": digest(list(self.values.values())),
             **({"cohort": [*self.cohort, digest(*self.cohort.values())]} if self.cohort else {}),

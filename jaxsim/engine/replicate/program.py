@@ -75,6 +75,10 @@ class Program:
     derivatives: tuple[tuple[int, Expr], ...] = ()  # each with its variable's number
     flowing: tuple[str, ...] = ()  # what changes between events: those variables, and perhaps NOW
 
+    def __hash__(self) -> int:
+        """From a sample, as it is often asked for and a program may have thousands of channels."""
+        return hash((len(self.rates), self.species[-8:], self.rates[-8:], self.outcomes))
+
     @property
     def flows(self) -> bool:
         return bool(self.flowing)
