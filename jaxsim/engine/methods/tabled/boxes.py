@@ -116,7 +116,7 @@ class Boxes(Cells):
             self.each(graph.stack, last, rebound)
             self[graph.total] = self._accumulate(graph.levels[-1], graph.root)
             self[graph.pending], self[graph.left] = ZERO, np.nan
-            self[graph.picked] = self.table[graph.records]
+            self[graph.picked] = graph.channel_at(0)
 
         self.when(pending != 0, work)
 
@@ -133,7 +133,7 @@ class Boxes(Cells):
             branch = sum(self.rank(node + k, left) for k in range(0, size, BLOCK)) - 1
             left -= self[node + branch]
             slot = jnp.minimum(BLOCK * slot + branch, width - 1)  # rounding can overshoot
-        return total, self.table[slot + graph.records], left
+        return total, graph.channel_at(slot), left
 
     def _cells_of(self, formula: Any) -> tuple[Any, Any]:
         return formula + OPERANDS, formula + OPERANDS + self.table[formula + CELLS]
@@ -176,7 +176,7 @@ class Boxes(Cells):
         """Where a rate might be invalid or might jump, its boxes are closed and its value is its
         bound. So an invalid rate makes the total NaN as soon as it is reached."""
         graph = self.layout
-        formula = self.table[slot + graph.records] + RATE
+        formula = graph.channel_at(slot) + RATE
 
         def close(k: Any) -> None:
             cell = self.table[k]

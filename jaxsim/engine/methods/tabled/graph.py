@@ -3,6 +3,7 @@
 import functools
 from collections import defaultdict
 from itertools import pairwise
+from typing import Any
 
 from jaxsim.engine.methods.tabled.layout import Layout, Shapes, Span
 from jaxsim.engine.replicate.memory import BLOCK
@@ -30,7 +31,7 @@ class Graph(Layout):
         self.burst_shapes: Shapes = {}
         self.sizes = self.room(max((len(burst.sizes) for burst in program.bursts), default=0))
         self._bursts = {b.channel: self.formula(b.sizes, self.burst_shapes) for b in program.bursts}
-        self.records = self.add([self._channel(k) for k in order]).first
+        self._add_records([self._channel(k) for k in order])
 
         self.widths = [max(len(order), 1)]
         self.levels = [0]
@@ -81,15 +82,32 @@ class Graph(Layout):
             uses[i] += [block, self.weights + BLOCK * distinct[tuple(column)]]
         return uses
 
-    def _channel(self, k: int) -> int:
+    def _channel(self, k: int) -> tuple[list[int], list[int]]:
+        """Its entries from `BURST` on, and those of its jump."""
         rate, j = self.channels[k]
         jump = [
             n
             for place, (i, change) in enumerate(self.program.jumps[j], self.sizes)
             for n in (i, place if j in self._bursts else self.fixed(change))
         ]
-        formula = self.record([rate], self.rate_shapes)
-        return self.add([*self.add(jump), self._bursts.get(j, -1), *formula]).first
+        return [self._bursts.get(j, -1), *self.record([rate], self.rate_shapes)], jump
+
+    def _add_records(self, channels: list[tuple[list[int], list[int]]]) -> None:
+        """Evenly spaced, unless a few are far longer than the rest, which spares each trial a load."""
+        lengths = [BURST + len(head) + len(jump) for head, jump in channels]
+        longest = max(lengths, default=0)
+        self._stride = longest if longest * len(lengths) <= 2 * sum(lengths) else 0
+        starts = [self.add([]).first]
+        for (head, jump), length in zip(channels, lengths, strict=True):
+            end, padding = starts[-1] + length, [0] * (self._stride - length)
+            starts.append(self.add([end - len(jump), end, *head, *jump, *padding]).last)
+        self._records = starts[0] if self._stride else self.add(starts).first
+
+    def channel_at(self, slot: Any) -> Any:
+        """Where its entries start."""
+        if self._stride:
+            return self._stride * slot + self._records
+        return self.table[slot + self._records]
 
     def _about(self, cell: int, readers: list[int]) -> list[int]:
         nodes, slots = [], readers
