@@ -23,7 +23,7 @@ _ROWS_PER_THREAD = 1024  # a core does the work of some hundreds of a GPU's thre
 _FEWEST_ROWS = 4096
 _MOST_CHANNELS = 100  # beyond which a replicate is far from fitting in registers
 _PILOT_SHARE = 256
-_LANES = 32  # the most that a thread of simd has
+_LANES = 32  # about as many as a thread of simd has
 _SPRINT_SHARE = 5000  # of a method's budget
 _SPRINT_BYTES = 2**28
 

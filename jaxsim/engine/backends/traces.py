@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsim.engine.backends.walk import every_equation
-from jaxsim.engine.replicate.method import Method, Step, Tools
+from jaxsim.engine.replicate.method import Method, Tools
 from jaxsim.engine.replicate.program import Program
 from jaxsim.engine.replicate.random import Bits, Noise, as_noise, threefry
 from jaxsim.engine.replicate.settle import settle
@@ -19,10 +19,18 @@ LIBRARY = ("exp", "log", "pow", "sin", "cos")
 _shared = functools.cache(jax.jit)  # one copy of a sampler's code for all channels
 
 
+class Shortcut(NamedTuple):
+    """See `Method.is_routine`."""
+
+    open: Any  # (state, constants) -> whether it may be taken
+    step: Any
+
+
 class Traces(NamedTuple):
     draw: Any  # (key, counter) -> noise
     step: Any  # (state, constants, noise) -> a `Step`
     settle: Any  # (state, constants) -> (state, whether to save it)
+    shortcut: Shortcut | None
     blank: State
     constants: int
 
@@ -51,16 +59,23 @@ _TOOLS = Tools(_draw, below=below)
 
 @functools.lru_cache(maxsize=2)
 def traced(program: Program, method: Method) -> Traces:
-    def step(state: State, constants: Sequence[Any], noise: Noise) -> Step:
-        return method.step(program, state, constants, noise, _TOOLS)
-
     blank = method.blank(program)
     example, key = (blank, [np.float64(0)] * len(program.constants)), blank.key
+
+    def step(tools: Tools) -> Any:
+        function = functools.partial(method.step, program, tools=tools)
+        return jax.make_jaxpr(function)(*example, Noise(np.float32(0), np.float64(0), key))
+
     with jax.enable_x64():
+        shortcut = None
+        if method.is_routine(program, blank) is not None:
+            is_open = jax.make_jaxpr(lambda state, _: method.is_routine(program, state))
+            shortcut = Shortcut(is_open(*example), step(_TOOLS._replace(routine=True)))
         return Traces(
             jax.make_jaxpr(lambda *words: as_noise(threefry(*words)))(key, key),
-            jax.make_jaxpr(step)(*example, Noise(np.float32(0), np.float64(0), key)),
+            step(_TOOLS),
             jax.make_jaxpr(lambda *args: settle(program, method, _TOOLS, *args))(*example),
+            shortcut,
             blank,
             len(program.constants),
         )

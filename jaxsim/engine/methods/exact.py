@@ -21,11 +21,17 @@ class Exact(Method):
     advice = "try --method hybrid, or "
 
     def lanes(self, program: Program) -> int:
+        return 16 if len(program.rates) <= (14 if program.flows else 2) else 8
+
+    def vectors(self, program: Program) -> int:
         channels = len(program.rates)
-        return 32 if channels <= 4 else 16 if channels <= 14 else 8
+        return 1 if program.flows or channels > 40 else 4 if channels <= 4 else 2
 
     def events(self, state: State) -> Any:
         return state.own.events if state.own else state.steps + state.counter
+
+    def is_routine(self, program: Program, state: State) -> Any:
+        return ~thinning.needs_window(state) if program.flows else None
 
     def own(self, program: Program) -> Any:
         return thinning.start(program) if program.flows else ()

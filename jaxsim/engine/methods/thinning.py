@@ -114,6 +114,10 @@ def _without_window(own: Memory) -> Memory:
     return own._replace(outlook=own.outlook._replace(until=_OVER))
 
 
+def needs_window(state: State) -> Any:
+    return (state.own.outlook.until <= state.t) & (state.t < state.reach)
+
+
 def _outlook(program: Program, state: State, constants: Sequence[Any]) -> Outlook:
     """The window that holds, or else a new one."""
 
@@ -130,14 +134,14 @@ def _outlook(program: Program, state: State, constants: Sequence[Any]) -> Outloo
         return Outlook(window.until, following, slack, window.course, parts), ~usable
 
     old = state.own.outlook
-    wanted = (old.until <= state.t) & (state.t < state.reach)
-    return lax.while_loop(lambda carry: carry[1], attempt, (old, wanted))[0]
+    return lax.while_loop(lambda carry: carry[1], attempt, (old, needs_window(state)))[0]
 
 
 def step(
     program: Program, state: State, constants: Sequence[Any], noise: Noise, tools: Tools
 ) -> Step:
-    outlook, before = _outlook(program, state, constants), program.evaluator(state, constants)
+    outlook = state.own.outlook if tools.routine else _outlook(program, state, constants)
+    before = program.evaluator(state, constants)
     limits = _limits(program, outlook.parts, before)
     bound = jnp.abs(sum((limits(rate).high for rate in program.rates), jnp.float64(0)))
     t = state.t + noise.wait.astype(np.float64) / bound

@@ -46,6 +46,7 @@ class Tools(NamedTuple):
     once: Callable[[Choice], Choice] = lambda choice: choice  # keeps it from being recomputed
     # a < b. It need only be right if neither is NaN and `a` has no minus sign.
     below: Callable[[Any, Any], Any] = operator.lt
+    routine: bool = False  # whether `Method.is_routine` is known to hold
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,10 @@ class Method(ABC):
     def lanes(self, program: Program) -> int:
         """More lanes hide the latency of a step, until its values no longer fit in registers."""
 
+    def vectors(self, program: Program) -> int:
+        """Of so many lanes, that take turns. They hide latency too, and need no more registers."""
+        return 1
+
     @abstractmethod
     def step(
         self, program: Program, state: State, constants: Sequence[Any], noise: Noise, tools: Tools
@@ -87,6 +92,13 @@ class Method(ABC):
     @abstractmethod
     def events(self, state: State) -> Any:
         """How many have fired so far."""
+
+    def is_routine(self, program: Program, state: State) -> Any:
+        """Whether the next step can do without its rare and long work; None if it has none.
+
+        `simd` has a copy of the step without that work, whose values then stay in registers.
+        """
+        return None
 
     def own(self, program: Program) -> Any:
         """What it keeps in a state, at the start: a tree of float64."""

@@ -15,18 +15,20 @@ from jaxsim.engine.replicate.lazy import jax
 from jaxsim.engine.replicate.method import Method
 from jaxsim.engine.replicate.program import Program
 
-_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64, ctypes.c_int64)
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, *[ctypes.c_int64] * 3)
 # What a caller must know: the workspace's size, then `loop`'s SHARED_SIZE, ENDED and CANCEL.
 _HEADER = struct.Struct("4q")
 
 
 def module_text(program: Program, method: Method) -> tuple[str, int]:
-    """The LLVM module, and the vectors of workspace that it needs."""
+    """The LLVM module, and the slots of workspace that each vector needs."""
     from jaxsim.engine.backends.simd import loop
     from jaxsim.engine.backends.traces import traced
 
     with jax.enable_x64():
-        return loop.loop_module(traced(program, method), method.lanes(program))
+        return loop.loop_module(
+            traced(program, method), method.lanes(program), method.vectors(program)
+        )
 
 
 def _machine_code(program: Program, method: Method, target: native.Target) -> bytes:
@@ -47,7 +49,7 @@ class SimdKernel(Kernel):
         self, program: Program, method: Method, target: native.Target | None = None
     ) -> None:
         super().__init__(program, method)
-        self.lanes = method.lanes(program)
+        self.lanes, self.vectors = method.lanes(program), method.vectors(program)
         target = target or native.host()
         code = _machine_code(program, method, target)
         self.slots, self._shared, self._ended, self._cancel = _HEADER.unpack_from(code)
@@ -59,13 +61,18 @@ class SimdKernel(Kernel):
         arrays = (shared, job.rows, job.points, job.constants, job.times, job.counts)
         assert all(array.flags.c_contiguous and array.itemsize == 8 for array in arrays)
 
+        filled = -(-len(job.rows) // self.lanes)
+        threads = min(threads, filled)
+        vectors = min(self.vectors, -(-filled // threads))
+
         def work() -> None:
-            workspace = np.zeros(self.slots * self.lanes + 8)
+            workspace = np.zeros(vectors * self.slots * self.lanes + 8)
             aligned = -(-workspace.ctypes.data // 64) * 64
             # ctypes lets go of the GIL for the call.
-            self._run(aligned, *(array.ctypes.data for array in arrays), *job.counts.shape[:2])
+            self._run(
+                aligned, *(array.ctypes.data for array in arrays), *job.counts.shape[:2], vectors
+            )
 
-        threads = min(threads, -(-len(job.rows) // self.lanes))
         with ThreadPoolExecutor(threads) as pool:
             try:
                 workers = [pool.submit(work) for _ in range(threads)]

@@ -1,9 +1,10 @@
-"""The LLVM function that runs a job: a vector of lanes, each refilled as its replicate ends.
+"""The LLVM function that runs a job: vectors of lanes, each lane refilled as its replicate ends.
 
     refill -> settle -> (save rows, hand back ended replicates) -> step, step, ... -> settle
 
-The inner loop steps all lanes with no mask, and leaves as soon as one of them may not go on.
-A lane with no replicate computes rubbish, which is never read.
+The inner loop steps all lanes of a vector with no mask, and leaves as soon as one of them may not
+go on. A lane with no replicate computes rubbish, which is never read. Several vectors take one step
+each in turn, so that the core has work while each waits for its last results.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,29 +18,31 @@ from jaxsim.engine.backends.simd import memory
 from jaxsim.engine.backends.simd.lowering import SCALARS, Function, Module
 from jaxsim.engine.backends.simd.primitives import RULES
 from jaxsim.engine.backends.traces import Traces
-from jaxsim.engine.backends.walk import Lazy, Value, changed, fetch, kind_of
+from jaxsim.engine.backends.walk import Lazy, Value, changed, fetch, kind_of, operands
 from jaxsim.engine.replicate.memory import CONSTANTS, FIELDS, Space
 from jaxsim.engine.replicate.state import RUN, RUNNING, State, column_numbers
 
 # Places in the int64 array that the threads share, a cache line apart.
 NEXT, ENDED, CANCEL, SHARED_SIZE = 0, 16, 32, 48
-_AHEAD, _DRAWN = 8, 64  # the fewest turns, and the fewest numbers, that are drawn together
+_AHEAD, _DRAWN = 8, 128  # the fewest turns, and the fewest numbers, that are drawn together
 _SIGNATURE = (
-    "void @run(ptr noalias %work, ptr %shared, ptr %rows, ptr %points, ptr %constants, "
-    "ptr %times, ptr %counts, i64 %size, i64 %saves)"
+    "void @run(ptr noalias %space, ptr %shared, ptr %rows, ptr %points, ptr %constants, "
+    "ptr %times, ptr %counts, i64 %size, i64 %saves, i64 %vectors)"
 )
 
 
-def loop_module(traces: Traces, lanes: int) -> tuple[str, int]:
-    """The module, and the size of its workspace.
+def loop_module(traces: Traces, lanes: int, vectors: int) -> tuple[str, int]:
+    """The module, for up to so many vectors, and the size of each one's workspace.
 
-    That is in vectors of 8-byte lanes: the fields, the constants, each lane's row and point, and
-    then values that are set aside, so that the stack does not grow with the model.
+    That is in slots of 8-byte lanes: the fields, the constants, each lane's row and point, and then
+    values that are set aside, so that the stack does not grow with the model.
     """
     module = Module(lanes, RULES | memory.RULES)
     loop = _Loop(module, traces.blank, traces.constants)
-    loop.build(traces.draw, traces.step, traces.settle)
-    return str(module), loop.slots
+    loop.build(traces, "%vectors" if vectors > 1 else "1")
+    slots = -(-loop.slots // 8) * 8
+    module.declarations[f"@stride = private constant i64 {slots * lanes}"] = None
+    return str(module), slots
 
 
 class _Loop(Function):
@@ -57,23 +60,53 @@ class _Loop(Function):
         self.ahead = max(_AHEAD, _DRAWN // self.lanes)
         self.spaces = {FIELDS: 0, CONSTANTS: self.fields}
 
-    def build(self, draw: Any, step: Any, settle: Any) -> None:
-        self.line(f"%live = alloca {self.mask}")
-        self.line("%turn = alloca i64")
-        for k in range(len(draw.out_avals)):
-            self.line(f"%noise{k} = alloca <{self.ahead * self.lanes} x i64>, align 64")
-        self.line(f"%vacant = alloca {self.mask}")
-        self.line(f"store {self.mask} 0, ptr %live")
-        self.line(f"store {self.mask} -1, ptr %vacant")
-        self.store(self.point_slot, self.literal(-1, "i8"))
+    def build(self, traces: Traces, vectors: str) -> None:
+        self.take_turns(traces.draw, vectors)
         self.fall_into("refill")
         self.refill()
-        self.unless(self.some(self.live()), "exit")
+        self.unless(self.some(self.live()), "retire")
         self.fall_into("settle")
-        self.settle(settle)
-        self.steps(draw, step)
-        self.begin("exit")
+        self.settle(traces.settle)
+        self.steps(traces)
+        self.begin("retire")
+        self.unless(self.let(f"icmp eq i64 {self.count_down('%busy')}, 0"), "next")
+        self.fall_into("exit")
         self.line("ret void")
+
+    def take_turns(self, draw: Any, vectors: str) -> None:
+        """Point `%work` at the next vector and go to its step. Falls through at its first turn."""
+        for name, start in ("%offset", "0"), ("%unused", vectors), ("%busy", vectors):
+            self.line(f"{name} = alloca i64")
+            self.line(f"store i64 {start}, ptr {name}")
+        self.line(f"%vacant = alloca {self.mask}")
+        stride = self.let("load i64, ptr @stride")
+        end = self.let(f"mul i64 {stride}, {vectors}")
+
+        self.fall_into("next")
+        offset = self.let("load i64, ptr %offset")
+        following = self.let(f"add i64 {offset}, {stride}")
+        wraps = self.let(f"icmp eq i64 {following}, {end}")
+        self.line(
+            f"store i64 {self.let(f'select i1 {wraps}, i64 0, i64 {following}')}, ptr %offset"
+        )
+        self.line(f"%work = getelementptr i64, ptr %space, i64 {offset}")
+        drawn = {f"%noise{k}": self.ahead for k in range(len(draw.out_avals))}
+        for name, size in (drawn | {"%turn": 1, "%live": 1}).items():
+            first = self.first_slot(Space(name, size))
+            self.line(f"{name} = getelementptr i64, ptr %work, i64 {first * self.lanes}")
+
+        # A workspace starts as zeros.
+        used_up = self.let(f"icmp eq i64 {self.let('load i64, ptr %turn')}, 0")
+        self.unless(self.call("i1", "expect.i1", f"i1 {used_up}", "i1 false"), "step")
+        self.unless(self.let(f"icmp eq {self.mask} {self.live()}, 0"), "draw")
+        self.unless(self.let(f"icmp sge i64 {self.count_down('%unused')}, 0"), "next")
+        self.line(f"store {self.mask} -1, ptr %vacant")
+        self.store(self.point_slot, self.literal(-1, "i8"))
+
+    def count_down(self, counter: str) -> str:
+        less = self.let(f"sub i64 {self.let(f'load i64, ptr {counter}')}, 1")
+        self.line(f"store i64 {less}, ptr {counter}")
+        return less
 
     def refill(self) -> None:
         with self.each_lane(self.let(f"load {self.mask}, ptr %vacant")) as (lane, skip):
@@ -126,16 +159,12 @@ class _Loop(Function):
         self.unless(self.let(f"icmp eq {self.mask} {ended}, 0"), "refill")
         self.unless(self.let(f"icmp eq {self.mask} {waiting}, 0"), "settle")
 
-    def noise(self, draw: Any) -> list[Lazy]:
-        """This turn's random numbers, from a buffer that is filled for several turns at once.
+    def draw(self, draw: Any, step: Any) -> list[str]:
+        """Fill the buffers of random numbers for several turns, and give their kinds.
 
         One draw is a long chain of dependent instructions. Several together keep the core busy.
         """
-        lanes, ready, column = self.lanes, self.fresh("b"), self.column
-        turn = self.let("load i64, ptr %turn")
-        following = self.let(f"add i64 {turn}, {lanes}")
-        self.line(f"store i64 {self.let(f'urem i64 {following}, {self.ahead * lanes}')}, ptr %turn")
-        self.unless(self.let(f"icmp eq i64 {turn}, 0"), ready)
+        lanes, column = self.lanes, self.column
         self.unless(self.may_go_on(), "exit")
         wide = range(self.ahead * lanes)
         order = f"<{len(wide)} x i32> <{', '.join(f'i32 {i % lanes}' for i in wide)}>"
@@ -147,44 +176,70 @@ class _Loop(Function):
         ahead = Value(f"<{', '.join(f'i32 {i // lanes}' for i in wide)}>", "u4")
         words[2] = self.binary("add", words[2], ahead)
         drawn = self.lower(draw, words)
+        used = operands(step.jaxpr)
         for k, value in enumerate(drawn):
-            self.line(f"store {self.typed(value)}, ptr %noise{k}, align 64")
+            if self.fields + self.constants + k in used:
+                self.line(f"store {self.typed(value)}, ptr %noise{k}, align 64")
         self.lanes = lanes
-        self.fall_into(ready)
+        return [value.kind for value in drawn]
+
+    def noise(self, kinds: Sequence[str]) -> list[Lazy]:
+        """This turn's random numbers."""
+        turn = self.let("load i64, ptr %turn")
+        following = self.let(f"add i64 {turn}, {self.lanes}")
+        wrapped = self.let(f"urem i64 {following}, {self.ahead * self.lanes}")
+        self.line(f"store i64 {wrapped}, ptr %turn")
 
         def load(k: int, kind: str) -> Value:
             address = self.let(f"getelementptr {SCALARS[kind]}, ptr %noise{k}, i64 {turn}")
-            aligned = f"align {min(4 * lanes, 16)}"
+            aligned = f"align {min(4 * self.lanes, 16)}"
             return Value(self.let(f"load {self.type(kind)}, ptr {address}, {aligned}"), kind)
 
-        return [partial(load, k, value.kind) for k, value in enumerate(drawn)]
+        return [partial(load, k, kind) for k, kind in enumerate(kinds)]
 
-    def steps(self, draw: Any, step: Any) -> None:
-        live = self.live()
-        self.line("store i64 0, ptr %turn")
+    def steps(self, traces: Traces) -> None:
+        self.fall_into("draw")
+        kinds = self.draw(traces.draw, step := traces.step)
         self.fall_into("step")
-        *state, taken, ok, reason = self.lower_lazily(step, self.inputs() + self.noise(draw))
-        going = fetch(ok)
-        blocked = self.let(f"xor {self.mask} {self.bitmask(going)}, -1")
-        blocked = self.let(f"and {self.mask} {blocked}, {live}")
-        clear = self.let(f"icmp eq {self.mask} {blocked}, 0")
-        self.unless(self.call("i1", "expect.i1", f"i1 {clear}", "i1 true"), "blocked")
-        for slot in self.changed(step):
-            self.store(slot, fetch(state[slot]))
-        self.line("br label %step")
+        noise = self.noise(kinds)
+        if traces.shortcut:
+            self.unless_all(self.lower(traces.shortcut.open, self.inputs())[0], "whole")
+            self.attempt(traces.shortcut.step, self.inputs() + noise, "whole")
+            self.begin("whole")
+        inputs = self.inputs(fresh=bool(traces.shortcut))
+        *state, taken, ok, reason = self.attempt(step, inputs + noise, "blocked")
 
         self.begin("blocked")
+        self.line("store i64 0, ptr %turn")
         for slot in self.changed(step):
             old = self.load(slot, fresh=True)
             self.store(slot, self.select(fetch(taken), fetch(state[slot]), old))
-        self.store(self.column.reason, self.select(going, self.literal(RUN, "i4"), fetch(reason)))
+        self.store(
+            self.column.reason, self.select(fetch(ok), self.literal(RUN, "i4"), fetch(reason))
+        )
         self.line("br label %settle")
+
+    def attempt(self, step: Any, inputs: Sequence[Lazy], otherwise: str) -> list[Lazy]:
+        """Take the step and go to the next vector, if every replicate is going on."""
+        outputs = self.lower_lazily(step, inputs)
+        self.unless_all(fetch(outputs[-2]), otherwise)
+        for slot in self.changed(step):
+            self.store(slot, fetch(outputs[slot]))
+        self.line("br label %next")
+        return outputs
+
+    def unless_all(self, holds: Value, label: str) -> None:
+        """Go on if it holds for every replicate, as it mostly will."""
+        fails = self.let(f"xor {self.mask} {self.bitmask(holds)}, -1")
+        fails = self.let(f"and {self.mask} {fails}, {self.live()}")
+        clear = self.let(f"icmp eq {self.mask} {fails}, 0")
+        self.unless(self.call("i1", "expect.i1", f"i1 {clear}", "i1 true"), label)
 
     def scratch(self, kind: str) -> str:
         first, self.slots = self.slots, self.slots + self.lanes // self.module.lanes
         slot = self.fresh()
         self.stack.append(
-            f"  {slot} = getelementptr i64, ptr %work, i64 {first * self.module.lanes}"
+            f"  {slot} = getelementptr i64, ptr %space, i64 {first * self.module.lanes}"
         )
         return slot
 
@@ -201,8 +256,9 @@ class _Loop(Function):
                 self.split()
             yield slot
 
-    def inputs(self) -> list[Lazy]:
-        return [partial(self.load, slot) for slot in range(self.fields + self.constants)]
+    def inputs(self, *, fresh: bool = False) -> list[Lazy]:
+        slots = range(self.fields + self.constants)
+        return [partial(self.load, slot, fresh=fresh) for slot in slots]
 
     def may_go_on(self) -> str:
         flag = self.let(f"load volatile i64, ptr {self.at('%shared', CANCEL)}")

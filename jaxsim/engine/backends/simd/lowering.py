@@ -27,6 +27,7 @@ class Module:
     def __str__(self) -> str:
         bodies = ("\n".join([*f.lines[:2], *f.stack, *f.lines[2:], "}"]) for f in self.functions)
         attributes = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        attributes += " alignstack=64"  # or a spilled vector straddles two cache lines
         return "\n".join(
             [*self.declarations, *bodies, f"attributes #0 = {{ noinline nounwind {attributes} }}"]
         )

@@ -93,7 +93,7 @@ class Graph(Layout):
         return [self._bursts.get(j, -1), *self.record([rate], self.rate_shapes)], jump
 
     def _add_records(self, channels: list[tuple[list[int], list[int]]]) -> None:
-        """Evenly spaced, unless a few are far longer than the rest, which spares each trial a load."""
+        """Even spacing spares each trial a load. It is given up if a few are far the longest."""
         lengths = [BURST + len(head) + len(jump) for head, jump in channels]
         longest = max(lengths, default=0)
         self._stride = longest if longest * len(lengths) <= 2 * sum(lengths) else 0
