@@ -28,12 +28,11 @@ JOBS = (
     ("25 genotypes, all compete", "exact"),
 )
 _START_JAX = ("-c", "import jax.numpy as j; j.zeros(1)")
-_SOLVE_TWICE = """
+_SOLVES = """
 import sys, time
 from benchmarks.workloads import ring
 from jaxsim import solve
-model = ring(int(sys.argv[1]))
-for _ in range(2):
+for model in [ring(int(size)) for size in sys.argv[1:]]:
     started = time.perf_counter()
     solve(model)
     print(time.perf_counter() - started)
@@ -41,23 +40,25 @@ for _ in range(2):
 
 
 def first_solves(budget: Budget, sizes: Sequence[int] = COMPILED_SIZES) -> list[dict[str, Any]]:
-    """Rows for the table of compile times: the ring's ODE in a new process, with the cache off.
+    """Rows for the table of compile times: the ring's ODE, with the cache off.
 
-    As in its other rows, compiling is the time of a first solve less that of a second.
+    As in the other rows, the first is a new process's first solve less its second. The second row
+    is a whole first solve, once a tiny model has loaded the libraries and compiled the interpreter.
     """
     environment = os.environ | {"PYTHONPATH": str(HERE), "JAXSIM_CACHE": "off"}
-    rows: list[dict[str, Any]] = [
-        {"back end": "interpreter", "method": method}
-        for method in ("ode", "ode, whole first solve")
-    ]
+
+    def solves(*rings: int) -> list[float]:
+        command = sys.executable, "-c", _SOLVES, *map(str, rings)
+        turns = (subprocess.check_output(command, env=environment) for _ in range(budget.turns))
+        return list(map(min, zip(*(map(float, turn.split()) for turn in turns), strict=True)))
+
+    cold: dict[str, Any] = {"back end": "interpreter", "method": "ode"}
+    whole = cold | {"method": "ode, a whole first solve"}
     for size in sizes:
         note("compiling the ODE", size)
-        command = sys.executable, "-c", _SOLVE_TWICE, str(size)
-        turns = (subprocess.check_output(command, env=environment) for _ in range(budget.turns))
-        first, second = map(min, zip(*(map(float, turn.split()) for turn in turns), strict=True))
-        for row, seconds in zip(rows, (max(first - second, 0.0), first), strict=True):
-            row[f"{size:,} channels"] = seconds
-    return rows
+        (first, second), column = solves(size, size), f"{size:,} channels"
+        cold[column], whole[column] = max(first - second, 0.0), solves(9, size)[1]
+    return [cold, whole]
 
 
 def commands(budget: Budget, other: Path | None) -> list[dict[str, Any]]:

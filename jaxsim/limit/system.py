@@ -12,13 +12,13 @@ import numpy as np
 from jaxsim.limit import reach
 from jaxsim.limit.alike import Alike
 from jaxsim.limit.arrays import Array, Named, Sparse, joined, xp
+from jaxsim.limit.cancelling import cancelling
 from jaxsim.limit.derivative import along
 from jaxsim.limit.drift import Drift, Table, interned
 from jaxsim.limit.sheet import NOTHING, Sheet
 from jaxsim.limit.slopes import Slopes, differentiate
 from jaxsim.limit.state import Modes, State
 from jaxsim.limit.switches import Switches, continued, magnitudes
-from jaxsim.model.bounds import may_hide_a_peak
 from jaxsim.model.expression import DRAW, TIME, Expr, evaluator, name, nodes
 from jaxsim.model.parts import Channel, Intervention
 from jaxsim.model.schedule import end_of_instant
@@ -104,14 +104,20 @@ class System:
         return interned(replace(self.drift, channels=tuple(channels)))
 
     @functools.cached_property
-    def _written(self) -> Alike:
-        """The fluxes that a user wrote. A tumour's own only clip a linear birth rate at zero."""
-        pairs = zip(self.drift.channels, self.switches.fluxes, strict=True)
-        kinds = {key: (key in self.drift.reals, key == TIME) for key in self.drift.species}
-        return Alike((flux for channel, flux in pairs if self._is_written(channel)), kinds)
+    def _own(self) -> list[tuple[Channel, Expr]]:
+        """The channels that a user wrote, with their fluxes in a stretch. A tumour's own only clip
+        a linear birth rate at zero."""
+        pairs, reals = zip(self.drift.channels, self.switches.fluxes, strict=True), self.drift.reals
+        return [
+            (channel, flux)
+            for channel, flux in pairs
+            if channel.kind == "reaction" or not reals.isdisjoint(channel.flux.names)
+        ]
 
-    def _is_written(self, channel: Channel) -> bool:
-        return channel.kind == "reaction" or not self.drift.reals.isdisjoint(channel.flux.names)
+    @functools.cached_property
+    def _written(self) -> Alike:
+        kinds = {key: (key in self.drift.reals, key == TIME) for key in self.drift.species}
+        return Alike((flux for _, flux in self._own), kinds)
 
     @functools.cached_property
     def kinks(self) -> tuple[Expr, ...]:
@@ -153,29 +159,7 @@ class System:
 
     @functools.cached_property
     def _cancelled(self) -> Table | None:
-        moving = frozenset(self.drift.species)
-
-        @functools.cache
-        def may_cancel(node: Expr) -> bool:
-            subtracts = any(term.op == "neg" for term in node.args)
-            return (subtracts and not moving.isdisjoint(node.names)) or may_hide_a_peak(
-                node, moving
-            )
-
-        def has_such_a_sum(flux: Expr) -> bool:
-            return any(may_cancel(node) for node in nodes(flux) if node.op == "+")
-
-        if not (fluxes := self._written.those(has_such_a_sum)):
-            return None
-        steps = dict.fromkeys(step for channel in self.drift.channels for _, step in channel.jump)
-        size = dict(zip([*fluxes, *steps], magnitudes([*fluxes, *steps]), strict=True))
-        cancels = set(fluxes)
-        channels = [
-            replace(channel, flux=size[flux], jump=tuple((s, size[n]) for s, n in channel.jump))
-            for channel, flux in zip(self.drift.channels, self.switches.fluxes, strict=True)
-            if flux in cancels and self._is_written(channel)
-        ]
-        return Table(self.drift.species, channels)
+        return cancelling(self.drift.species, self._own, self._written)
 
     @functools.cached_property
     def places(self) -> dict[str, int]:
