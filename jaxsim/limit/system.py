@@ -202,8 +202,8 @@ class System:
     def _cells(
         self, sheet: Sheet, wanted: np.ndarray, y: Array, p: Array, more: Sequence[str] = ()
     ) -> Array:
-        """The values of cells. `p` may go on with those of `more` names."""
-        places = self._in_p | {key: k for k, key in enumerate(more, len(self._in_p))}
+        """The values of cells. `p` may end with those of `more` names."""
+        places = self._in_p | {key: k for k, key in enumerate(more, len(p) - len(more))}
         fixed = list(map(places.__getitem__, sheet.fixed))
         if not xp.unrolls:
             return sheet.evaluate(wanted, y, p[np.array(fixed, int)], xp)

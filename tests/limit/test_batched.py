@@ -75,3 +75,8 @@ def test_a_median_that_follows_the_state_is_left_to_jax():
     )
     with pytest.warns(UserWarning, match="draw nothing"):
         assert solve(model, times=[1]).counts.item() == pytest.approx(3 * np.log(2))
+
+
+def test_sliding_along_a_curved_edge_has_the_jacobian_that_keeps_steps_long():
+    """A wrong one gives the same solution, in a thousand times as many steps."""
+    assert integrate(SLIDING, np.array([12.0])).steps[0] < 500
