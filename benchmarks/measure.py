@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jaxsim
@@ -19,10 +20,12 @@ from benchmarks.workloads import WORKLOADS, Workload, ring
 
 def peak_megabytes() -> float:
     """Of this process, or of the largest child, such as a solver that runs as a program."""
-    peak = max(
+    own, child = (
         resource.getrusage(w).ru_maxrss for w in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+    if sys.platform == "linux":  # where that figure starts from the parent's
+        own = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return max(own, child) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 class Solver:

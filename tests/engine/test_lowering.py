@@ -24,6 +24,7 @@ from jaxsim.engine.backends.simd.lowering import Function, Module
 from jaxsim.engine.backends.simd.primitives import RULES
 from jaxsim.engine.backends.walk import Value, kind_of
 from jaxsim.engine.methods import method_named
+from jaxsim.engine.methods.exact import Exact
 from jaxsim.engine.replicate.lookup import entry
 from jaxsim.engine.replicate.program import program_of
 from tests.engine.checks import network
@@ -179,6 +180,41 @@ def test_other_instruction_sets_give_the_same_bits(monkeypatch, cpu, method):
         )
     monkeypatch.setattr(choice, "kernel_for", lambda *_: kernel)
     assert jaxsim.simulate(model, **options).data.equals(expected)
+
+
+class OneLane(Exact):
+    def lanes(self, program):
+        return 1
+
+    def vectors(self, program):
+        return 1
+
+    def is_routine(self, program, state):
+        return None
+
+
+@pytest.mark.compiling
+@pytest.mark.parametrize("drug", [{}, {"derivative": "-drug"}], ids=["held", "cleared"])
+def test_vectors_and_the_shortcut_change_no_replicate(monkeypatch, drug):
+    rates = {"X -> 2 X": "X / (1 + drug)", "X ->": "0.7 * X", "X -> Y": "0.1 * X"}
+    model = network(
+        6,
+        {"X": 3, "Y": 0},
+        rates,
+        variables={"drug": {"initial": 1, **drug}},
+        events=[{"at": 1, "every": 2, "add": {"drug": 1}}],
+        outcomes={"gone": {"when": "X == 0"}},
+    )
+    options = {"seed": 0, "save_every": 0.5}
+    found = {
+        size: jaxsim.simulate(model, replicates=size, threads=1 + size % 2, **options).data
+        for size in (1, 8, 9, 10, 26, 33, 100)
+    }
+    kernel = simd.SimdKernel(program_of(model), OneLane())
+    monkeypatch.setattr(choice, "kernel_for", lambda *_: kernel)
+    expected = jaxsim.simulate(model, replicates=100, **options).data
+    for size, data in found.items():
+        assert data.equals(expected.isel(replicate=slice(size)))
 
 
 @pytest.mark.parametrize("method", ["exact", "hybrid"])

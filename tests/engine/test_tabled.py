@@ -132,6 +132,15 @@ def test_a_large_model_is_tabled_and_has_its_analytic_moments():
     assert_mean(ensemble.batch.events, 2.7 * 30 * (growth - 1) / 0.2)
 
 
+@compiling
+def test_one_channel_may_be_far_longer_than_the_rest():
+    names = [f"X{k}" for k in range(30)]
+    rates = {"-> " + " + ".join(names): "4"} | {f"{s} ->": f"0.5 * {s}" for s in names}
+    model = network(2, dict.fromkeys(names, 0), rates)
+    assert not graph_of(program_of(model)).stride
+    assert_mean(final(model, 4000, **TABLED), 8 * (1 - np.exp(-1)))
+
+
 def test_the_budget_counts_events_and_not_trials():
     events = jaxsim.simulate(large(), replicates=50, seed=1).batch.events
     budget = int(np.sort(events)[25])

@@ -148,3 +148,27 @@ def test_memory_grows_in_proportion_when_every_rate_uses_every_species():
 
     peak(10)
     assert peak(400) < 7 * peak(100)  # 4 is proportional, and 16 quadratic
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_overrides_reach_all_that_follows_them_and_nothing_else(seed):
+    rng = np.random.default_rng(seed)
+    parameters = {"p0": 1.5, "p1": 2.5, "p2": 0.5}
+    for k in range(3, 12):
+        parameters[f"p{k}"] = "p{} + p{} / 2".format(*rng.integers(k, size=2))
+    shuffled = {key: parameters[key] for key in map(str, rng.permutation(list(parameters)))}
+    model = Model(parameters=shuffled, species={"X": 1})
+    given = {str(path): rng.uniform(size=3) for path in rng.choice(list(parameters), 2)}
+    found, before = model.resolve(given), dict(model.values)
+    for k in range(3):
+        rebuilt = model.with_values({path: values[k] for path, values in given.items()})
+        assert {p: np.broadcast_to(found[p], 3)[k] for p in before} == rebuilt.values
+    assert {path: model.resolve()[path] for path in before} == before
+
+
+def test_an_override_is_checked_through_what_follows_it():
+    model = decay()
+    values = model.resolve({"half_life": np.array([2, 0.01, 4])})
+    assert model.takes(values).tolist() == [True, False, True]
+    with pytest.raises(InputError, match=r"X\.initial is 0\.5"):
+        model.check(values)

@@ -15,6 +15,8 @@ from jaxsim.engine.replicate.random import Noise
 from jaxsim.engine.replicate.state import State
 from jaxsim.engine.replicate.watch import verdict
 
+_FEW_CHANNELS = 40  # with more, a step keeps a core busy by itself, and overflows the registers
+
 
 class Exact(Method):
     name, unit, budget, block = "exact", "events", 10**8, 32
@@ -25,13 +27,14 @@ class Exact(Method):
 
     def vectors(self, program: Program) -> int:
         channels = len(program.rates)
-        return 1 if program.flows or channels > 40 else 4 if channels <= 4 else 2
+        return 1 if program.flows or channels > _FEW_CHANNELS else 4 if channels <= 4 else 2
 
     def events(self, state: State) -> Any:
         return state.own.events if state.own else state.steps + state.counter
 
     def is_routine(self, program: Program, state: State) -> Any:
-        return ~thinning.needs_window(state) if program.flows else None
+        is_small = len(program.rates) <= _FEW_CHANNELS
+        return ~thinning.needs_window(state) if program.flows and is_small else None
 
     def own(self, program: Program) -> Any:
         return thinning.start(program) if program.flows else ()

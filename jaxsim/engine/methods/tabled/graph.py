@@ -96,17 +96,17 @@ class Graph(Layout):
         """Even spacing spares each trial a load. It is given up if a few are far the longest."""
         lengths = [BURST + len(head) + len(jump) for head, jump in channels]
         longest = max(lengths, default=0)
-        self._stride = longest if longest * len(lengths) <= 2 * sum(lengths) else 0
+        self.stride = longest if longest * len(lengths) <= 2 * sum(lengths) else 0
         starts = [self.add([]).first]
         for (head, jump), length in zip(channels, lengths, strict=True):
-            end, padding = starts[-1] + length, [0] * (self._stride - length)
+            end, padding = starts[-1] + length, [0] * (self.stride - length)
             starts.append(self.add([end - len(jump), end, *head, *jump, *padding]).last)
-        self._records = starts[0] if self._stride else self.add(starts).first
+        self._records = starts[0] if self.stride else self.add(starts).first
 
     def channel_at(self, slot: Any) -> Any:
         """Where its entries start."""
-        if self._stride:
-            return self._stride * slot + self._records
+        if self.stride:
+            return self.stride * slot + self._records
         return self.table[slot + self._records]
 
     def _about(self, cell: int, readers: list[int]) -> list[int]:
