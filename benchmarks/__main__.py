@@ -88,7 +88,7 @@ def main() -> int:
     parts: dict[str, Callable[[], Any]] = {
         "small": lambda: exact(large=False),
         "large": lambda: exact(large=True),
-        "compiling": lambda: peers.compile_times(budget),
+        "compiling": lambda: peers.compile_times(budget) + waiting.first_solves(budget),
         "bias": lambda: peers.equal_bias(budget),
         "commands": lambda: waiting.commands(budget, other),
         "against": lambda: other and waiting.against(budget, other, jobs),

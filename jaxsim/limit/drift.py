@@ -13,13 +13,13 @@ import numpy as np
 from jaxsim.errors import InputError
 from jaxsim.limit.sheet import UNIT, Sheet
 from jaxsim.limit.slopes import Slopes, diagonal, differentiate
-from jaxsim.model import limits
 from jaxsim.model.bounds import Bounds, bounder, switches
 from jaxsim.model.expression import ONE, TIME, Expr, call, evaluator, name, substitute
 from jaxsim.model.model import Model
 from jaxsim.model.parts import Channel
 
 _AROUND = 1e-7  # how near, relatively, an equilibrium is known
+_MANY_SPECIES = 1_000  # for dense algebra
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def starts(model: Model) -> tuple[Expr, ...]:
 
 
 def check_autonomous(model: Model) -> None:
-    """Refuse a model that has no equilibria to speak of, or too many species to find them."""
+    """Refuse a model that has no equilibria to speak of. Warn if they are slow to find."""
     if model.reads_time:
         raise InputError(
             "a rate or a derivative depends on time or on an input, so the model has no "
@@ -112,10 +112,11 @@ def check_autonomous(model: Model) -> None:
         )
     if not model.species and not model.derivatives:
         raise InputError("the model has no species and no derivative, so nothing moves; add one")
-    if (size := len(model.species) + len(model.derivatives)) > limits.DENSE_SPECIES:
-        raise InputError(
-            f"an equilibrium of {size:,} species would take too long to analyse, and the limit is "
-            f"{limits.DENSE_SPECIES:,}; solve the ODE to a late time, or reduce the model"
+    if (size := len(model.species) + len(model.derivatives)) > _MANY_SPECIES:
+        warnings.warn(
+            f"an equilibrium of {size:,} species takes minutes to analyse; solving the ODE to a late "
+            "time is far quicker",
+            stacklevel=3,
         )
 
 

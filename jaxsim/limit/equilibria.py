@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from jaxsim.errors import InputError, whole_number
+from jaxsim.errors import whole_number
 from jaxsim.limit import roots
 from jaxsim.limit.drift import Field, check_autonomous, warn_of_medians
 from jaxsim.model import limits
@@ -18,7 +18,7 @@ CAVEAT = "A numerical search may miss equilibria; more starts search harder."
 _MAX_FACES = 512
 _FEW_SPECIES = 6  # with more, where the ODE comes to rest is worth having as a start
 _ROUNDS = 4
-_LONG, _TOO_LONG = 2e7, 1e8  # of `_work`, which takes some microseconds a unit
+_LONG = 2e7  # units of work, which take some microseconds each
 _SAME = 1e-6
 
 
@@ -123,8 +123,7 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
         A tuple of `Equilibrium`, the stable ones first. See `jaxsim.plot.phase_plane`.
 
     Raises:
-        InputError: If a rate or a derivative depends on time, `starts` is invalid, or the model is
-            too large to search.
+        InputError: If a rate or a derivative depends on time, or `starts` is invalid.
 
     Warns:
         UserWarning: If the model has events, draws or rates that jump, or a line of equilibria.
@@ -144,9 +143,10 @@ def equilibria(model: Model, *, starts: int = 48) -> Equilibria:
     warn_of_interventions(model)
     warn_of_medians(model)
     field = Field(model)
-    faces = _faces(field, starts)
-    if _work(n, len(faces), starts) > _LONG:
-        warnings.warn("the search may take minutes; fewer starts shorten it", stacklevel=2)
+    warned = _warn_if_long(n, 2, starts)  # before the faces, which take long to find too
+    faces = _faces(field)
+    if not warned:
+        _warn_if_long(n, len(faces), starts)
     moves = roots.directions(field, np.ones(n, bool))
     laws = roots.conserved(moves)
     totals = laws @ field.initial
@@ -230,23 +230,21 @@ def warn_of_interventions(model: Model) -> None:
         )
 
 
-def _work(species: int, faces: int, starts: int) -> float:
-    """That of Newton's method from every start, and of finding the faces."""
-    return faces * species**2 * (1 + species / 250) * (starts + species / 5)
+def _warn_if_long(species: int, faces: int, starts: int) -> bool:
+    """By the work of Newton's method from every start, and of finding the faces."""
+    if is_long := faces * species**2 * (1 + species / 250) * (starts + species / 5) > _LONG:
+        warnings.warn(
+            f"a search of {species:,} species may take minutes or hours; use fewer starts, or "
+            "solve the ODE to a late time to find the equilibrium that it reaches",
+            stacklevel=3,
+        )
+    return is_long
 
 
-def _faces(field: Field, starts: int) -> list[np.ndarray]:
+def _faces(field: Field) -> list[np.ndarray]:
     """The sets of species that do not always make others, built up one species at a time."""
     n = len(field.initial)
     samples = roots.scattered(field, np.ones(n, bool), 32)
-
-    def check(count: int) -> None:
-        if _work(n, count, starts) > _TOO_LONG:
-            fewer = "use fewer starts, or " if _work(n, count, 1) <= _TOO_LONG else ""
-            raise InputError(
-                f"a search of {n:,} species from {starts:,} starts would take too long; {fewer}"
-                "solve the ODE to a late time to find the equilibrium that it reaches"
-            )
 
     def closed(face: np.ndarray) -> np.ndarray:
         while True:
@@ -255,7 +253,6 @@ def _faces(field: Field, starts: int) -> list[np.ndarray]:
                 return face
             face = face | made
 
-    check(2)
     single = np.eye(n, dtype=bool)
     faces = [closed(field.real)]
     known = {faces[0].tobytes()}
@@ -264,7 +261,6 @@ def _faces(field: Field, starts: int) -> list[np.ndarray]:
             if larger.tobytes() not in known:
                 known.add(larger.tobytes())
                 faces.append(larger)
-                check(len(faces))
             if len(faces) > _MAX_FACES:
                 warnings.warn(
                     f"over {_MAX_FACES} sets of species can exist on their own; only the smallest "

@@ -5,7 +5,6 @@ from jaxsim.errors import InputError
 
 FILE_BYTES = 20_000_000
 SPECIES = 2_000
-DENSE_SPECIES = 1_000  # for what takes eigenvalues: equilibria, invasion and evolution
 CHANNELS = 10_000
 PATHS = 100_000
 RULES = 500  # outcomes, and interventions

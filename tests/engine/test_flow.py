@@ -12,10 +12,15 @@ from tests.engine.checks import assert_mean, assert_variance, cause_of_failure, 
 
 compiling, slow = pytest.mark.compiling, pytest.mark.slow
 EXACT, HYBRID = ({"method": method, "backend": "simd"} for method in ("exact", "hybrid"))
-BOTH = [pytest.param(EXACT, id="exact"), pytest.param(HYBRID, id="hybrid")]
+TABLED = [
+    pytest.param({"method": method, "backend": "simd"}, id=method, marks=compiling)
+    for method in ("exact-tabled", "hybrid-tabled")
+]
+BOTH = [pytest.param(EXACT, id="exact"), pytest.param(HYBRID, id="hybrid"), *TABLED]
 EVERY = [
     pytest.param(EXACT, id="exact"),
     pytest.param(HYBRID, id="hybrid", marks=compiling),
+    *TABLED,
     pytest.param(EXACT | {"backend": "xla"}, id="exact-xla", marks=slow),
     pytest.param(HYBRID | {"backend": "xla"}, id="hybrid-xla", marks=slow),
 ]
@@ -116,7 +121,7 @@ def test_a_variable_follows_the_counts(options, cells):
     variables = {"area": {"initial": 0, "derivative": "X"}}
     model = network(1, {"X": cells}, {"X ->": "X"}, variables=variables)
     area, mean = last(run(model, 4000, **options), "area"), 1 - 1 / np.e
-    assert_mean(area, cells * mean, slack=3e-4 * cells * (options is HYBRID))
+    assert_mean(area, cells * mean, slack=3e-4 * cells * options["method"].startswith("hybrid"))
     assert_variance(area, cells * (2 - 4 / np.e - mean**2))
 
 
@@ -137,9 +142,10 @@ def test_a_variable_that_creeps_crosses_its_thresholds(options):
 
 
 @compiling
-def test_a_drug_that_is_gone_takes_no_more_steps():
+@pytest.mark.parametrize("method", ["exact", "exact-tabled"])
+def test_a_drug_that_is_gone_takes_no_more_steps(method):
     model = CLEARED.with_values({"k": 1e5})
-    assert (last(run(model, 5, max_events=5000), "drug") == 0).all()
+    assert (last(run(model, 5, max_events=5000, method=method), "drug") == 0).all()
 
 
 MEASURED = network(
@@ -194,10 +200,11 @@ def test_a_rate_that_turns_negative_or_a_variable_that_explodes_is_a_failure(opt
 
 
 @compiling
-def test_a_burst_reads_the_time_of_its_firing():
+@pytest.mark.parametrize("method", ["exact", "exact-tabled"])
+def test_a_burst_reads_the_time_of_its_firing(method):
     reaction = {"equation": "X -> n Y", "rate": "X", "draws": {"n": "poisson(10 * time)"}}
     model = jaxsim.Model(t_end=50, species={"X": 1, "Y": 0}, reactions=[reaction])
-    assert_mean(last(run(model, 4000), "Y"), 10)
+    assert_mean(last(run(model, 4000, method=method), "Y"), 10)
 
 
 CLEARED = network(

@@ -12,7 +12,7 @@ import jaxsim
 from jaxsim import Model
 from jaxsim.engine.backends.tabled_rounds import room_for, run_table
 from jaxsim.engine.driver import Engine
-from jaxsim.engine.methods.tabled import exact
+from jaxsim.engine.methods.tabled import trial
 from jaxsim.engine.methods.tabled.graph import graph_of
 from jaxsim.engine.options import Options
 from jaxsim.engine.replicate.program import program_of
@@ -35,10 +35,11 @@ def ring(clones, **rest):
     return network(2, species, rates, parameters={"b": 1.2}, **rest)
 
 
-def random_network(seed, size=8, scale=1):
+def random_network(seed, size=8, scale=1, flows=False):
     """Rates of many shapes, with hubs, long sums, switches, events, draws and outcomes.
 
-    With a larger `scale` the counts are large enough to leap, and there is no burst.
+    With a larger `scale` the counts are large enough to leap, and there is no burst. If it
+    `flows`, rates also read time, a cleared drug, and a signal that the counts make.
     """
     rng = np.random.default_rng(seed)
     names = [f"S{k}" for k in range(size)]
@@ -48,6 +49,18 @@ def random_network(seed, size=8, scale=1):
 
     def factor():
         other = f"({rng.choice(names)} / {scale})"
+        if flows and rng.random() < 0.5:
+            return rng.choice(
+                [
+                    "drug",
+                    "(1 + sin(9 * time))",
+                    "drug^1.5 / (0.3 + drug^1.5)",
+                    "if(drug > 0.6, 2, 0.1)",
+                    f"max(drug - {other} / 40, 0)",
+                    f"1 / (1 + signal * {other} / 10)",
+                    f"exp(-signal) * total / {100 * scale}",
+                ]
+            )
         return rng.choice(
             [
                 "k",
@@ -73,8 +86,20 @@ def random_network(seed, size=8, scale=1):
             pair = f"{source} + {rng.choice([source, partner])} -> {target}"
             reactions.append({"equation": pair, "mass_action": 0.01 / scale})
     counts = dict(zip(names, (scale * rng.choice([0, 2, 15, 60], size)).tolist(), strict=True))
+    variables = {
+        "drug": {"initial": 0, "derivative": "-3 * own * drug"},
+        "signal": {
+            "initial": 0,
+            "derivative": f"({weighted() if flows else 0}) / {50 * scale} - signal",
+        },
+    }
+    doses = [
+        {"at": 0.1, "every": 0.5, "add": {"drug": 1.5}},
+        {"when": f"signal * {names[3]} > {6 * scale}", "once": True, "add": {"drug": "signal"}},
+    ]
     return Model(
         t_end=1.5,
+        **({"variables": variables} if flows else {}),
         species=counts,
         parameters={"k": 1.0, "own": "uniform(0.5, 1.5)"},
         observables={"total": " + ".join(names), "late": f"time * ({weighted()})"},
@@ -82,6 +107,7 @@ def random_network(seed, size=8, scale=1):
         events=[
             {"at": 0.7, "set": {"k": "k / 2", names[1]: f"binomial({names[1]}, 0.5)"}},
             {"when": f"{names[0]} >= {20 * scale}", "add": {names[2]: "floor(total / 20)"}},
+            *doses * flows,
         ],
         outcomes={
             "low": {"when": f"total < {0.7 * sum(counts.values())}"},
@@ -111,6 +137,13 @@ def assert_alike(model, size, methods, errors=4.5):
 )
 def test_random_networks_have_the_law_of_the_unrolled_step(seed):
     assert_alike(random_network(seed), 20_000, ("exact-tabled", "exact-unrolled"))
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=slow if k else compiling) for k in range(8)]
+)
+def test_so_have_they_where_rates_flow(seed):
+    assert_alike(random_network(seed, flows=True), 10_000, ("exact-tabled", "exact-unrolled"))
 
 
 @compiling
@@ -161,13 +194,19 @@ def test_the_choice_of_step():
         return Engine(model, Options(method=method)).method.form
 
     flowing = ring(80, variables={"drug": {"initial": 1, "derivative": "-drug"}})
-    assert [form(m) for m in (ring(3), large(), flowing)] == ["unrolled", "tabled", "unrolled"]
+    assert [form(m) for m in (ring(3), large(), flowing)] == ["unrolled", "tabled", "tabled"]
     assert (form(ring(3), "exact-tabled"), form(large(), "exact-unrolled")) == (
         "tabled",
         "unrolled",
     )
-    with pytest.raises(InputError, match="change between events; use --method exact"):
-        form(flowing, "exact-tabled")
+    document = flowing.to_dict()
+    document["reactions"].append(
+        {"equation": "X0 -> n X1", "rate": "X0", "draws": {"n": "poisson(2)"}}
+    )
+    bursting = Model(**document)
+    assert form(bursting, "hybrid") == "unrolled"
+    with pytest.raises(InputError, match="reactions that draw; use --method hybrid"):
+        form(bursting, "hybrid-tabled")
 
 
 @compiling
@@ -208,8 +247,10 @@ def test_the_tabled_hybrid_has_the_unrolled_ones_replicates(preset):
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=slow if k else compiling) for k in range(6)]
 )
-def test_the_tabled_hybrid_has_the_exact_law_on_random_networks(seed):
-    assert_alike(random_network(seed, scale=20), 2000, ("hybrid-tabled", "exact-tabled"))
+@pytest.mark.parametrize("flows", [False, True])
+def test_the_tabled_hybrid_has_the_exact_law_on_random_networks(seed, flows):
+    model = random_network(seed, scale=20, flows=flows)
+    assert_alike(model, 2000, ("hybrid-tabled", "exact-tabled"))
 
 
 @compiling
@@ -223,33 +264,41 @@ def test_the_tabled_hybrid_leaps_over_no_switch_and_no_threshold_of_a_sum():
     assert (batch.final[:, 1:].sum(axis=1) == 3e5).all()
 
 
-def varied(method, **options):
-    model = random_network(0, scale=1 if method == "exact" else 20)
+def varied(method, flows, **options):
+    model = random_network(0, scale=1 if method == "exact" else 20, flows=flows)
     options = {"replicates": 60, "seed": 5, "method": f"{method}-tabled"} | options
     return jaxsim.simulate(model, **options).data.drop_attrs()
 
 
 @compiling
 @pytest.mark.parametrize("method", ["exact", pytest.param("hybrid", marks=slow)])
-def test_threads_order_and_save_times_change_nothing(method):
-    plain = varied(method, threads=1)
-    coarse, fine = varied(method, save_every=0.5), varied(method, save_every=0.1)
+@pytest.mark.parametrize("flows", [False, True])
+def test_threads_order_and_save_times_change_nothing(method, flows):
+    plain = varied(method, flows, threads=1)
+    coarse, fine = varied(method, flows, save_every=0.5), varied(method, flows, save_every=0.1)
     assert fine[FIELDS].equals(plain[FIELDS])
     if method == "exact":
         np.testing.assert_allclose(coarse["counts"], fine["counts"][:, ::5], rtol=1e-15)
-    assert varied(method, replicates=[41, 7], threads=2).equals(plain.sel(replicate=[41, 7]))
+    assert varied(method, flows, replicates=[41, 7], threads=2).equals(plain.sel(replicate=[41, 7]))
 
 
 @slow
 @pytest.mark.parametrize("backend", ["xla", "warp"])
 @pytest.mark.parametrize("method", ["exact", "hybrid"])
-def test_other_back_ends_give_the_same_replicates(method, backend, recwarn):
+@pytest.mark.parametrize("flows", [False, True])
+def test_other_back_ends_give_the_same_replicates(method, backend, flows, recwarn):
     if backend == "warp":
         pytest.importorskip("warp")
-    ours, theirs = (varied(method, save_every=0.5, backend=name) for name in ("simd", backend))
+    ours, theirs = (
+        varied(method, flows, save_every=0.3, backend=name) for name in ("simd", backend)
+    )
     assert not [warning for warning in recwarn if "using" in str(warning.message)]
-    assert (ours.events == theirs.events).all()
-    np.testing.assert_allclose(ours["counts"], theirs["counts"], rtol=1e-12)
+    if flows and backend == "xla":  # windows magnify its other rounding of the waiting times
+        early = np.isclose(ours["counts"][:, 1], theirs["counts"][:, 1], rtol=1e-5)
+        assert early.all(axis=1).mean() >= 0.9
+    else:
+        assert (ours.events == theirs.events).all()
+        np.testing.assert_allclose(ours["counts"], theirs["counts"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("backend", ["simd", pytest.param("xla", marks=slow)])
@@ -295,7 +344,7 @@ def test_bounds_with_nothing_under_them_do_not_hold_up_the_clock():
 @slow
 def test_the_rounding_of_a_running_sum_does_not_build_up(monkeypatch):
     """Each event adds less than the sum's last bit, and so would be lost for good."""
-    monkeypatch.setattr(exact, "RENEWAL", 64)
+    monkeypatch.setattr(trial, "RENEWAL", 64)
     rates = {"-> B": 3000, "-> E": "1e-20 * (A + 0.05 * B + C + D)"}
     model = network(1, {"A": 10**15, "B": 0, "C": 0, "D": 0, "E": 0}, rates)
     engine, point = Engine(model, Options(**TABLED)), np.zeros(1, int)

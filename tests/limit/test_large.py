@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxsim
-from jaxsim import InputError, Model
+from jaxsim import Model
 from jaxsim.limit.alike import Alike
 from jaxsim.limit.assembly import system_of
 from jaxsim.limit.derivative import derivative
@@ -139,9 +139,10 @@ def test_a_rate_within_the_limits_may_have_slopes_beyond_them():
     assert jaxsim.solve(model).counts[-1, 0] == pytest.approx(expected.y[0, -1], rel=1e-6)
 
 
-def test_analyses_that_would_not_end_are_refused(monkeypatch):
-    with pytest.raises(InputError, match=r"40 species from 5,000 starts .* use fewer starts"):
+@pytest.mark.filterwarnings("error")
+def test_analyses_that_take_long_say_so_first(monkeypatch):
+    with pytest.raises(UserWarning, match="40 species may take minutes or hours"):
         jaxsim.equilibria(clones(40), starts=5000)
-    monkeypatch.setattr("jaxsim.model.limits.DENSE_SPECIES", 39)
-    with pytest.raises(InputError, match="40 species would take too long"):
+    monkeypatch.setattr("jaxsim.limit.drift._MANY_SPECIES", 39)
+    with pytest.raises(UserWarning, match="40 species takes minutes"):
         jaxsim.invasion(clones(40), mutant="X_1")

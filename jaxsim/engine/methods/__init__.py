@@ -23,6 +23,7 @@ FORCED |= {
 # The distinct jumps, or the operands in all the rates, over which a step is tabled. The exact one
 # is then the quicker to run, and the hybrid one is nearly as quick and far quicker to compile.
 _LARGE = {"exact": (160, 2000), "hybrid": (64, 600)}
+_LARGE_FLOWING = (64, 600)  # as the unrolled exact step then bounds every rate at each event too
 
 
 def method_named(name: str) -> Method:
@@ -33,7 +34,7 @@ def method_named(name: str) -> Method:
 
 def method_for(name: str, program: Program) -> Method:
     """The method in the form that the name asks for, or else that suits the program."""
-    if name in _LARGE and _exceeds(program, *_LARGE[name]):
+    if name in _LARGE and _exceeds(program, *(_LARGE_FLOWING if program.flows else _LARGE[name])):
         name = name if method_named(f"{name}-tabled").objection(program) else f"{name}-tabled"
     method = method_named(name)
     if objection := method.objection(program):

@@ -45,17 +45,13 @@ class Exact(Method):
     def variables_at_stop(
         self, program: Program, state: State, constants: Sequence[Any]
     ) -> tuple[Any, ...]:
-        ahead = jnp.maximum(state.stop - state.t, 1e-300)  # within a window that was found sound
-        course, _ = flow.integrated(
-            program, state, constants, ahead, [0.0] * len(program.derivatives)
-        )
-        return course.variables(program, state, ahead)
+        return flow.variables_at_stop(program, state, constants)
 
     def step(
         self, program: Program, state: State, constants: Sequence[Any], noise: Noise, tools: Tools
     ) -> Step:
         """An event beyond a save time is not taken, and is proposed again from the same numbers
-        once the state is saved. That is why the save grid does not change the path."""
+        once the state is saved. That is why the save grid changes no replicate."""
         if program.flows:
             return thinning.step(program, state, constants, noise, tools)
         value = program.evaluator(state, constants)

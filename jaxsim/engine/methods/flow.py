@@ -146,6 +146,13 @@ def integrated(
     return Course(state.t, 1 / length, curves), [_dot(_ERROR, own) for own in slopes]
 
 
+def variables_at_stop(program: Program, state: State, constants: Sequence[Any]) -> tuple[Any, ...]:
+    """Where no count changes before then."""
+    ahead = jnp.maximum(state.stop - state.t, 1e-300)  # within a window that was found sound
+    course, _ = integrated(program, state, constants, ahead, [0.0] * len(program.derivatives))
+    return course.variables(program, state, ahead)
+
+
 def _dot(weights: Sequence[float], values: Sequence[Any]) -> Any:
     terms = [weight * value for weight, value in zip(weights, values, strict=True) if weight]
     return sum(terms[1:], terms[0])
@@ -194,11 +201,7 @@ class Window:
                 self.doubts.append((rising & ever) | (falling & ~always))
 
     def resolve(self, law: Expr, allowed: Any) -> None:
-        """Doubt the window if a few samples of a rate or derivative could miss over `allowed` of
-        its integral."""
-        if features := list(_features(law, self.bounds, self.program.flowing)):
-            low, high = self.bounds(law)
-            self.doubts.append(any_of(features) & ~((high - low) * self.length <= allowed))
+        self.doubts += unresolved(law, self.bounds, self.program.flowing, self.length, allowed)
 
     def judged(self, doubts: Iterable[Any] = ()) -> tuple[Any, Any]:
         """Whether it may be used, and how long the next should be."""
@@ -207,6 +210,16 @@ class Window:
         for factor in (1.25, 2, 4):  # the error goes as the fifth power of the length
             growth = jnp.where(sound & (self.error <= 0.6 / factor**5), factor, growth)
         return sound | self.is_shortest, self.length * growth
+
+
+def unresolved(
+    law: Expr, bounds: Bound, flowing: Sequence[str], length: Any, allowed: Any
+) -> list[Any]:
+    """A doubt, if a few samples of a rate or derivative can miss over `allowed` of its integral."""
+    if not (features := list(_features(law, bounds, flowing))):
+        return []
+    low, high = bounds(law)
+    return [any_of(features) & ~((high - low) * length <= allowed)]
 
 
 def _features(law: Expr, bounds: Bound, flowing: Sequence[str]) -> Iterator[Any]:

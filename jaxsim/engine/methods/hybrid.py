@@ -132,7 +132,7 @@ def _step(
         speeds = {i: dot(column, leaping(start)) for i, column in enumerate(columns) if column}
         wanted = jnp.minimum(tau, own.window)
         window = LeapWindow(program, state, constants, wanted, own.carries, speeds)
-        tau = jnp.minimum(tau, window.straight(start))
+        tau = jnp.minimum(tau, window.straight(window.sags(start)))
     pairs = zip(start, predicted(tau), strict=True)
     steepness = [leaps.steepness(a, b, tau, epsilon) for a, b in pairs]
     tau = tau / leaps.largest([1.0, *steepness])
@@ -188,8 +188,7 @@ def _step(
     proposal = choose(possible | (leapt == 0), taken, retry)
     total = jnp.abs(sum(start, 0.0))
     if window:
-        usable, following = window.judged()
-        following = jnp.where(usable & (2 * tau < window.length), 2 * tau, following)
+        usable, following = window.served(tau)
         proposal = choose(usable, proposal, state)
         proposal = proposal._replace(own=proposal.own._replace(window=following))
         total += sum(0 * state.variables[k] for k, _ in program.derivatives)  # NaN unless finite

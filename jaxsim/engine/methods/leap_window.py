@@ -1,6 +1,6 @@
 """What time and the variables ask of a leap."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxsim.engine.methods.flow import Window
@@ -8,7 +8,12 @@ from jaxsim.engine.replicate.lazy import jnp
 from jaxsim.engine.replicate.program import TOLERANCE, Program
 from jaxsim.engine.replicate.state import State
 
-_NEGLIGIBLE = 1e-6  # firings in one leap
+NEGLIGIBLE = 1e-6  # firings in one leap
+
+
+def turns_negative(end: Any, highest: Any) -> Any:
+    """A leap comes up to where a rate does so, and the next step finds it."""
+    return end < -1e-9 * highest
 
 
 class LeapWindow(Window):
@@ -30,22 +35,33 @@ class LeapWindow(Window):
             for share in (0.5, 1.0)
         )
         for rate in program.rates:
-            self.resolve(rate, _NEGLIGIBLE)
-        # Come up to where a rate turns negative, so that the next step finds it.
+            self.resolve(rate, NEGLIGIBLE)
         for rate in program.signed:
             if not rate.names.isdisjoint(program.flowing):
-                self.doubts.append(self.end(rate) < -1e-9 * self.bounds(rate).high)
+                self.doubts.append(turns_negative(self.end(rate), self.bounds(rate).high))
 
-    def straight(self, start: Sequence[Any]) -> Any:
-        """The part of it in which each rate stays within ε²/4 of a straight line, relatively."""
-        epsilon, worst = self.end(TOLERANCE), jnp.float64(1)
-        for first, rate in zip(start, self.program.rates, strict=True):
-            if not rate.names.isdisjoint(self.program.flowing):
-                middle = self.middle(rate)
-                sag = jnp.abs((first + self.end(rate)) / 2 - middle)
-                ratio = sag / (epsilon**2 / 4 * (jnp.maximum(first, middle) + 1e-3 / self.length))
-                worst = jnp.where(ratio > worst, ratio, worst)
+    def sag(self, first: Any, middle: Any, end: Any) -> Any:
+        """How far a rate strays from a straight line, over the ε²/4 of it that is allowed."""
+        sag = jnp.abs((first + end) / 2 - middle)
+        size = jnp.maximum(first, middle) + 1e-3 / self.length
+        return sag / (self.end(TOLERANCE) ** 2 / 4 * size)
+
+    def sags(self, start: Sequence[Any]) -> list[Any]:
+        pairs = zip(start, self.program.rates, strict=True)
+        moving = (pair for pair in pairs if not pair[1].names.isdisjoint(self.program.flowing))
+        return [self.sag(first, self.middle(rate), self.end(rate)) for first, rate in moving]
+
+    def straight(self, sags: Iterable[Any]) -> Any:
+        """The part of it in which no rate strays too far."""
+        worst = jnp.float64(1)
+        for sag in sags:
+            worst = jnp.where(sag > worst, sag, worst)
         return jnp.where(self.is_shortest, self.length, self.length / jnp.sqrt(worst))
+
+    def served(self, tau: Any) -> tuple[Any, Any]:
+        """Whether it may be used for a leap of this length, and how long the next should be."""
+        usable, following = self.judged()
+        return usable, jnp.where(usable & (2 * tau < self.length), 2 * tau, following)
 
     def arrival(self, span: Any, landed: Sequence[Any]) -> State:
         """The state after a leap. The counts' departure from their drift reaches the variables by

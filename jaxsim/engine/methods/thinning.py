@@ -27,7 +27,7 @@ from jaxsim.model.bounds import Bounds, bounder
 from jaxsim.model.expression import Expr
 
 _SLACK, _WASTED = 0.1, 2  # a window may waste this share of its candidates, and so many more
-_OVER = np.float64(-1)  # the end of a window that no longer holds
+OVER = np.float64(-1)  # the end of a window that no longer holds
 
 
 class Outlook(NamedTuple):
@@ -57,6 +57,22 @@ def _factors(node: Expr, op: str) -> Iterator[Expr]:
         yield node
 
 
+def read_by_windows(program: Program) -> set[str]:
+    """The names in the derivatives, and in the conditions that change between events."""
+    tests = [test for test in program.conditions if not test.names.isdisjoint(program.flowing)]
+    return {n for e in (*tests, *(law for _, law in program.derivatives)) for n in e.names}
+
+
+def is_tight(total: Bounds, length: Any, spare: int = 0) -> Any:
+    """Whether few candidates would be wasted over a window, besides so many that are spare."""
+    return (total.high * (1 - _SLACK) - jnp.maximum(total.low, 0.0)) * length <= _WASTED + spare
+
+
+def slack_in(window: Window) -> Any:
+    """A rate may end a rounding below zero, where the run stops or an event resets it."""
+    return jnp.where(window.is_shortest, np.inf, 1e-9)
+
+
 @functools.lru_cache(maxsize=64)
 def _split(program: Program) -> _Split:
     parts: dict[Expr, str] = {}
@@ -77,8 +93,7 @@ def _split(program: Program) -> _Split:
         return counts, ex.rewrite(ex.product([*mixed, free]), named)
 
     forms = {r: list(map(term, _factors(r, "+"))) for r in (*program.rates, *program.signed)}
-    tests = [test for test in program.conditions if not test.names.isdisjoint(program.flowing)]
-    names = {n for e in (*tests, *(law for _, law in program.derivatives)) for n in e.names}
+    names = read_by_windows(program)
     return _Split(parts, forms, tuple(i for i, s in enumerate(program.species) if s in names))
 
 
@@ -101,17 +116,17 @@ def _limits(program: Program, parts: Sequence[Bounds], value: Evaluate) -> Calla
 def start(program: Program) -> Memory:
     zero = np.float64(0)
     parts = (Bounds(zero, zero),) * len(_split(program).parts)
-    return Memory(zero, Outlook(_OVER, np.float64(np.inf), zero, no_course(program), parts))
+    return Memory(zero, Outlook(OVER, np.float64(np.inf), zero, no_course(program), parts))
 
 
 def interrupted(own: Memory) -> Memory:
     """An intervention may have set the variables, so their carries go too."""
     course = mapped(lambda _: np.float64(0), own.outlook.course)
-    return own._replace(outlook=own.outlook._replace(until=_OVER, course=course))
+    return own._replace(outlook=own.outlook._replace(until=OVER, course=course))
 
 
 def _without_window(own: Memory) -> Memory:
-    return own._replace(outlook=own.outlook._replace(until=_OVER))
+    return own._replace(outlook=own.outlook._replace(until=OVER))
 
 
 def needs_window(state: State) -> Any:
@@ -127,11 +142,8 @@ def _outlook(program: Program, state: State, constants: Sequence[Any]) -> Outloo
         parts = tuple(Bounds(*map(jnp.float64, window.bounds(p))) for p in _split(program).parts)
         limits = _limits(program, parts, program.evaluator(state, constants))
         low, high = (sum((limits(r)[k] for r in program.rates), jnp.float64(0)) for k in (0, 1))
-        tight = (high * (1 - _SLACK) - jnp.maximum(low, 0.0)) * window.length <= _WASTED
-        usable, following = window.judged([~tight])
-        # A rate may end a rounding below zero, where the run stops or an event resets it.
-        slack = jnp.where(window.is_shortest, np.inf, 1e-9)
-        return Outlook(window.until, following, slack, window.course, parts), ~usable
+        usable, following = window.judged([~is_tight(Bounds(low, high), window.length)])
+        return Outlook(window.until, following, slack_in(window), window.course, parts), ~usable
 
     old = state.own.outlook
     return lax.while_loop(lambda carry: carry[1], attempt, (old, needs_window(state)))[0]

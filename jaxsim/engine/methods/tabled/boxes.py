@@ -2,13 +2,17 @@
 
 Each cell has a box around its value, and each channel a bound on its propensity within those boxes.
 Only a cell that leaves its box has the bounds of its readers found again. The boxes depend on the
-replicate's past alone, so their widths affect the speed and never the law.
+replicate's past alone, so their widths affect the speed and never the law. Those of
+time and of the variables are set from outside; see `thinning`.
 """
 
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxsim.engine.methods.flow import Bound
 from jaxsim.engine.methods.tabled.cells import ZERO, Cells, Held
 from jaxsim.engine.methods.tabled.graph import (
     ENTRIES,
@@ -82,10 +86,7 @@ class Boxes(Cells):
 
         def one(k: Any) -> None:
             cell = self.table[k]
-            wanted = (chance * self._cost(cell) < 1) & (
-                self[cell + self.low] < self[cell + self.high]
-            )
-            self.when(wanted, lambda: close(cell))
+            self.when((chance * self._cost(cell) < 1) & self._may_close(cell), lambda: close(cell))
 
         self.each(*self._cells_of(formula), one)
 
@@ -93,11 +94,14 @@ class Boxes(Cells):
         """Bring the tree up to date with the cells that are pending. That voids the last pick."""
         graph, pending = self.layout, self[self.layout.pending]
 
+        def first_box(cell: Any) -> None:
+            self.when(~self._flows(cell), lambda: self._open(cell))
+
         def everything() -> None:
             self.each(graph.bounds, graph.before, lambda slot: self.write(slot, ZERO))
             shift = graph.weights - graph.copies.first
             self.each(*graph.copies, lambda k: self.write(k + shift, self[self.table[k]]))
-            self.each(0, graph.cells_end, self._open)
+            self.each(0, graph.cells_end, first_box)
             self[graph.stack], self[graph.pending] = graph.everything, 1
 
         def reopen(k: Any) -> None:
@@ -120,6 +124,36 @@ class Boxes(Cells):
 
         self.when(pending != 0, work)
 
+    def set_flowing(self, boxes: Sequence[Bounds]) -> None:
+        """Of each cell that flows. The tree is out of date until `follow` is called."""
+        for cell, box in enumerate(boxes, self.layout.counts):
+            self[cell + self.low], self[cell + self.high] = box
+
+    def flowing_boxes(self) -> list[Bounds]:
+        cells = (self.layout.address[label] for label in self.layout.flowing)
+        return list(map(self._box, cells))
+
+    def follow(self) -> None:
+        """Have the bounds of all rates that flow found again."""
+        graph = self.layout
+        self[graph.doubt] = ZERO
+        self.when(self[graph.pending] != _ALL, lambda: self._push(graph.flow))
+
+    def over_flowing_rates(self, body: Callable[[Any, Any, Any], Any], carry: Any) -> Any:
+        """`carry = body(formula, bound, carry)` for each."""
+        graph = self.layout
+
+        def one(k: Any, carry: Any) -> Any:
+            slot = self.table[k]
+            return body(graph.channel_at(slot) + RATE, self[slot + graph.bounds], carry)
+
+        return self.each(*self.span(graph.flow, READERS), one, carry) if graph.channels else carry
+
+    def bounder(self, addresses: dict[str, Any], cells: Sequence[str]) -> Bound:
+        """Over the boxes of these cells, with the others as they are."""
+        box = {label: self._box(addresses[label]) for label in cells}
+        return bounder(box, self.evaluator(addresses), jnp)
+
     def pick(self, uniform: Any) -> tuple[Any, Any, Any]:
         """The sum of the bounds, a channel's record with a chance in proportion to its bound, and a
         number that is uniform between zero and that bound."""
@@ -138,9 +172,20 @@ class Boxes(Cells):
     def _cells_of(self, formula: Any) -> tuple[Any, Any]:
         return formula + OPERANDS, formula + OPERANDS + self.table[formula + CELLS]
 
+    def _box(self, cell: Any) -> Bounds:
+        return Bounds(self[cell + self.low], self[cell + self.high])
+
     def _is_outside(self, cell: Any) -> Any:
         value = self[cell]
         return (value < self[cell + self.low]) | (value > self[cell + self.high])
+
+    def _flows(self, cell: Any) -> Any:
+        first = self.layout.counts
+        return (cell >= first) & (cell < first + len(self.layout.flowing))
+
+    def _may_close(self, cell: Any) -> Any:
+        is_open = self[cell + self.low] < self[cell + self.high]
+        return is_open & ~self._flows(cell) if self.layout.program.flows else is_open
 
     def _push(self, cell: Any) -> None:
         self[self.index(self.layout.pending) + self.layout.stack] = cell
@@ -174,18 +219,18 @@ class Boxes(Cells):
 
     def _bound(self, slot: Any) -> None:
         """Where a rate might be invalid or might jump, its boxes are closed and its value is its
-        bound. So an invalid rate makes the total NaN as soon as it is reached."""
+        bound. So an invalid rate makes the total NaN as soon as it is reached. One that flows is
+        still bounded over time, and raises the `doubt` instead."""
         graph = self.layout
         formula = graph.channel_at(slot) + RATE
 
         def close(k: Any) -> None:
             cell = self.table[k]
-            self.when(self[cell + self.low] < self[cell + self.high], lambda: self._close(cell))
+            self.when(self._may_close(cell), lambda: self._close(cell))
 
         def exactly() -> Any:
             self.each(*self._cells_of(formula), close)
-            rate = self.evaluate(formula, graph.rate_shapes)
-            return jnp.where(rate >= 0, rate, np.nan)
+            return self.by_shape(formula, graph.rate_shapes, self._at_these_counts, ZERO)
 
         high = self.by_shape(formula, graph.rate_shapes, self._highest, ZERO)
         self[slot + graph.bounds] = self.when(~(high < np.inf), exactly, high)
@@ -196,17 +241,20 @@ class Boxes(Cells):
         steps = switches(rate, moving=frozenset(cells))
         if not (_only(_BOUNDED, cells, rate) and _only(_SHARP, cells, *steps)):
             return np.float64(np.inf)
-        box = {
-            c: Bounds(self[addresses[c] + self.low], self[addresses[c] + self.high]) for c in cells
-        }
-        bounds = bounder(box, self.evaluator(addresses), jnp)
-        doubts = [~(bounds(rate).low >= 0), *(jnp.not_equal(*bounds(step)) for step in steps)]
-        for node in (node for node in ex.nodes(rate) if not node.names.isdisjoint(cells)):
-            if node.op == "/":
-                doubts.append(~((bounds(node.args[1]).low > 0) | (bounds(node.args[1]).high < 0)))
-            elif node.op in ("^", "sqrt", "log"):
-                doubts.append(~(bounds(node.args[0]).low > 0))
-        return jnp.where(any_of(doubts), np.inf, bounds(rate).high)
+        bounds = self.bounder(addresses, cells)
+        jumps = (jnp.not_equal(*bounds(step)) for step in steps)
+        doubt = any_of([*jumps, *_doubts(rate, bounds, cells, operator.gt)])
+        return jnp.where(doubt, np.inf, bounds(rate).high)
+
+    def _at_these_counts(self, shape: Shape, addresses: dict[str, Any]) -> Any:
+        (rate,), cells = shape.results, shape.flowing
+        if not cells:
+            value = self.evaluator(addresses)(rate)
+            return jnp.where(value >= 0, value, np.nan)
+        bounds = self.bounder(addresses, cells)
+        doubt = any_of(_doubts(rate, bounds, cells, operator.ge))
+        self[self.layout.doubt] += doubt | (not _only(_BOUNDED, cells, rate))
+        return jnp.maximum(bounds(rate).high, 0.0)
 
     def _add_node(self, k: Any) -> None:
         self[self.table[k + 1] + self.layout.bounds] = self._accumulate(self.table[k], BLOCK)
@@ -221,5 +269,17 @@ class Boxes(Cells):
         return self.each(0, size, add, ZERO)
 
 
-def _only(ops: set[str], cells: list[str], *exprs: Expr) -> bool:
+def _doubts(
+    rate: Expr, bounds: Bound, cells: Sequence[str], above: Callable[[Any, Any], Any]
+) -> Iterator[Any]:
+    """Whether it might be negative or undefined. What a root or a power takes must be `above` 0."""
+    yield ~(bounds(rate).low >= 0)
+    for node in (node for node in ex.nodes(rate) if not node.names.isdisjoint(cells)):
+        if node.op == "/":
+            yield ~((bounds(node.args[1]).low > 0) | (bounds(node.args[1]).high < 0))
+        elif node.op in ("^", "sqrt", "log"):
+            yield ~above(bounds(node.args[0]).low, 0)
+
+
+def _only(ops: set[str], cells: Sequence[str], *exprs: Expr) -> bool:
     return all(node.op in ops or node.names.isdisjoint(cells) for node in ex.nodes(*exprs))

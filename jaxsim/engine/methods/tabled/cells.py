@@ -10,11 +10,10 @@ from jaxsim.engine.methods.tabled.layout import OPERANDS, SHAPE, Layout, Shape, 
 from jaxsim.engine.replicate.lazy import jnp
 from jaxsim.engine.replicate.lookup import entry
 from jaxsim.engine.replicate.memory import CONSTANTS, FIELDS, Memory
-from jaxsim.engine.replicate.program import FIXED, NOW, Evaluate
+from jaxsim.engine.replicate.program import FIXED, Evaluate
 from jaxsim.engine.replicate.state import RUN, RUNNING, State, choose
-from jaxsim.model.expression import evaluator
+from jaxsim.model.expression import TIME, evaluator
 
-FLOWS = "rates or variables that change between events"
 ZERO = np.float64(0)
 _UNLOADED = np.float64(-1)
 
@@ -35,6 +34,14 @@ class Cells(Memory):
     @property
     def held(self) -> Held:
         return self._held._replace(token=self.token)
+
+    def set(self, labels: Sequence[str], values: Sequence[Any]) -> None:
+        for label, value in zip(labels, values, strict=True):
+            self[self.layout.address[label]] = value
+
+    def flowing_in(self, state: State) -> list[Any]:
+        """What the cells that flow should hold."""
+        return [state.time, *(state.variables[k] for k, _ in self.layout.program.derivatives)]
 
     def by_shape(
         self, formula: Any, shapes: Shapes, use: Callable[[Shape, dict[str, Any]], Any], like: Any
@@ -87,7 +94,7 @@ class Cells(Memory):
         return state._replace(
             x=x,
             between=state.between and x,
-            observed=(ZERO,),
+            observed=(ZERO,) * len(core.observables),
             variables=state.variables + more,
             drawn=(),
         )
@@ -129,7 +136,7 @@ class Cells(Memory):
         if state.firings or layout.program.thresholds:
             self._catch_up(state, called, changed)
         ended = called & (state.status != RUNNING)
-        self.when(save | ended, lambda: self.show(column, view.observed[0]))
+        self.when(save | ended, lambda: self.show(column, view.observed))
         self._held = self._held._replace(firings=jnp.where(ended, _UNLOADED, self._held.firings))
         return state, save
 
@@ -152,8 +159,7 @@ class Cells(Memory):
             self[self.table[k]] = self.evaluate(self.table[k + 1], layout.fixed_shapes)
 
         def recompute() -> None:
-            for k, variable in enumerate((*state.variables, state.origin), layout.variables):
-                self[k] = variable
+            self.set((*layout.program.variables, TIME), (*state.variables, state.origin))
             self.each(*layout.derived, derive, by=2)
             self.add_up(layout.running)
             changed()
@@ -161,18 +167,18 @@ class Cells(Memory):
         self.when(called & ((now.firings != then.firings) | (origin != then.origin)), recompute)
         self._held = choose(called, now, then)
 
-    def show(self, column: State, time: Any) -> None:
+    def show(self, column: State, flowing: Sequence[Any]) -> None:
         """Write the counts and the observables to their fields."""
         self.each(0, self.layout.counts, lambda i: self.write(i, self[i], FIELDS))
-        self.observe(column, time)
+        self.observe(column, flowing)
 
-    def observe(self, column: State, time: Any) -> None:
+    def observe(self, column: State, flowing: Sequence[Any]) -> None:
         layout = self.layout
         shift = min(column.observed, default=0) - layout.observables.first
 
         def one(k: Any) -> None:
             self.write(k + shift, self.evaluate(self.table[k], layout.observed_shapes), FIELDS)
 
-        self[layout.address[NOW]] = time
+        self.set(layout.flowing, flowing)
         self.add_up(layout.observed)
         self.each(*layout.observables, one)

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from itertools import compress
 
 from jaxsim.engine.methods.switches import suspects
 from jaxsim.engine.methods.tabled.layout import Layout, Shape, Shapes
@@ -28,13 +29,16 @@ class Columns(Layout):
         spans = list(map(self.add, columns))
         self.spans = self.add([span.first for span in spans] + [s.last for s in spans[-1:]]).first
         # A species that no rate reads and no channel drains is only a tally, and sets no limit.
-        read = self.cells_in(*(channel.rate for channel in self.channels))
+        core = self.core
+        read = self.counts_in(*(channel.rate for channel in self.channels), *core.laws)
         limiting = {*self.species_in(read), *program.drainable}
         self.limiting = self.add(i for i in sorted(limiting) if columns[i])
         self.all_sums = self.listed(self.sums)
 
-        core = self.core
-        watched = set(self.cells_in(*core.conditions))
+        flows = [not rate.names.isdisjoint(self.flowing) for rate, _ in self.channels]
+        self.flowing_rates = self.add(formula for _, formula in compress(pairs, flows))
+
+        watched = set(self.counts_in(*core.conditions, *core.laws))
         labels = (*core.species[1:], *core.variables[len(program.variables) :])
         cells = tuple(label for label in labels if self.address[label] in watched)
         fixed = tuple(label for label in labels if label not in cells)
@@ -47,8 +51,10 @@ class Columns(Layout):
         self.start, self.exact, self.end, self.halfway, self.again, *per_jump = per_jump
         self.early, self.late, self.firings, self.guard, self.left, self.tilt = per_jump
         self.x, self.between = self.room(self.counts), self.room(self.counts)
-        per_cell = (self.room(self.cells_end * self.looks_out) for _ in range(3))
+        per_cell = (self.room(self.cells_end * (self.looks_out or program.flows)) for _ in range(3))
         self.near, self.drift, self.variance = per_cell
+        # From a cell that flows to its least, greatest, middle and last values in a window.
+        self.window = tuple(self.room(len(self.flowing)) - self.counts for _ in range(4))
         self.close()
 
     def species_in(self, cells: list[int]) -> set[int]:
@@ -56,9 +62,14 @@ class Columns(Layout):
         return {i for own in terms for i, _ in own}
 
     def alone(self, shape: Shape) -> Program:
-        """A program with one rate of this shape, whose species are its cells."""
-        bare = replace(self.core, rates=shape.results, outcomes=(), arming=(), triggers=())
-        return _moving(bare, shape.labels[: shape.cells], shape.labels[shape.cells :])
+        """A program with one rate of this shape, whose species are its counts."""
+        bare = replace(
+            self.core,
+            rates=shape.results,
+            **dict.fromkeys(("outcomes", "arming", "triggers", "derivatives"), ()),  # type: ignore[arg-type]
+        )
+        others = tuple(label for label in shape.labels if label not in shape.counted)
+        return _moving(bare, shape.counted, others)
 
 
 def _moving(program: Program, species: tuple[str, ...], variables: tuple[str, ...]) -> Program:

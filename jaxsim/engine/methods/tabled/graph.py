@@ -5,9 +5,9 @@ from collections import defaultdict
 from itertools import pairwise
 from typing import Any
 
-from jaxsim.engine.methods.tabled.layout import Layout, Shapes, Span
+from jaxsim.engine.methods.tabled.layout import EVERYTHING, FLOW, Layout, Shapes, Span
 from jaxsim.engine.replicate.memory import BLOCK
-from jaxsim.engine.replicate.program import NOW, Program
+from jaxsim.engine.replicate.program import Program
 from jaxsim.model.expression import ZERO, Expr, total
 
 # The entries of a cell, from `Graph.about` on. Each starts a span: of the blocks of running sums
@@ -44,15 +44,19 @@ class Graph(Layout):
         for slot, k in enumerate(order):
             for cell in reads[k]:
                 readers[cell].append(slot)
-        self.everything = self.address[NOW]  # a cell that no rate reads stands for all
+        self.everything, self.flow = self.address[EVERYTHING], self.address[FLOW]
         readers[self.everything] = list(range(len(order)))
+        flowing = (readers.pop(self.address[label], ()) for label in self.flowing)
+        readers[self.flow] = sorted({slot for slots in flowing for slot in slots})
+        self.flowing_rates = len(readers[self.flow])
         self._uses = self._blocks_of_weights()
         cells = range(self.cells_end)
         self.about = self.add([n for cell in cells for n in self._about(cell, readers[cell])]).first
 
         touched = (sum(1 + BLOCK * len(self._uses[i]) for i, _ in j) for j in program.jumps)
         self.pending, self.total, self.picked, self.left = (self.room(1) for _ in range(4))
-        self.stack = self.room(max(1, *touched, *map(len, reads), 1))
+        self.doubt = self.room(1)  # whether a rate might turn invalid as time passes
+        self.stack = self.room(1 + max(1, *touched, *map(len, reads), 1))
         self.align()
         self.low, self.high = self.room(self.cells_end), self.room(self.cells_end)
         self.bounds, self.before = (self.room(self.levels[-1] + self.root) for _ in range(2))

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxsim.engine.methods import leaps
 from jaxsim.engine.methods.bridge import Bridge, chance_by, share_at_stop, tilt_of
+from jaxsim.engine.methods.flow import Course
 from jaxsim.engine.methods.hybrid import Hybrid
-from jaxsim.engine.methods.tabled.cells import FLOWS, ZERO, Held
+from jaxsim.engine.methods.tabled.cells import ZERO, Held
 from jaxsim.engine.methods.tabled.columns import columns_of
+from jaxsim.engine.methods.tabled.leap_window import TabledWindow
 from jaxsim.engine.methods.tabled.partition import Partition
 from jaxsim.engine.methods.tabled.passes import ByIndex, Passes
 from jaxsim.engine.replicate.binomial import binomial
@@ -29,6 +31,9 @@ class Kept(NamedTuple):
     events: Any
     shrink: Any
     bridge: Bridge  # its times; the rest is in memory
+    window: Any  # these three are as in `hybrid.Memory`
+    course: Course | None
+    carries: tuple[Any, ...]
 
 
 class TabledHybrid(Method):
@@ -46,13 +51,22 @@ class TabledHybrid(Method):
         return 100 + Hybrid().revision(program)
 
     def objection(self, program: Program) -> str:
-        return FLOWS if program.flows else "reactions that draw" if program.bursts else ""
+        return "reactions that draw" if program.bursts else ""
 
     def lanes(self, program: Program) -> int:
         return 16
 
     def own(self, program: Program) -> Any:
-        return Kept(Held(), ZERO, np.float64(1), Bridge(ZERO, ZERO, (), ()))
+        own, bridge = Hybrid(self.bridges).own(program), Bridge(ZERO, ZERO, (), ())
+        return Kept(Held(), own.events, own.shrink, bridge, own.window, own.course, own.carries)
+
+    def interrupted(self, own: Any) -> Any:
+        return Hybrid().interrupted(own)
+
+    def variables_at_stop(
+        self, program: Program, state: State, constants: Sequence[Any]
+    ) -> tuple[Any, ...]:
+        return Hybrid().variables_at_stop(program, state, constants)
 
     def settle(
         self, program: Program, state: State, constants: Sequence[Any], rules: Settle
@@ -73,13 +87,26 @@ class TabledHybrid(Method):
         view, value = memory.watching(state, constants)
         epsilon, overflow = value(TOLERANCE), memory.largest() > limits.COUNT
         memory.fill_counts(at.x, memory.read)
+        memory.flow_to(state)
         valid = memory.rates(at.start)
         total = jnp.where(valid, jnp.abs(memory.sum_over_jumps(start)), np.nan)
 
         partition = Partition(memory, state, constants[: len(FIXED)], epsilon)
         remaining = state.reach - state.t
-        tau = _length(memory, partition, own.shrink, remaining)
-        memory.rates_after(at.end, lambda j: tau * start(j))
+        tau = leaps.first_length(partition.pace(own.shrink == 0), remaining, own.shrink)
+        window = None
+        if program.flows:
+            window = TabledWindow(partition, jnp.minimum(tau, own.window), own.carries)
+            tau = jnp.minimum(tau, window.tau)
+
+        def rates_after(array: int, firings: ByIndex, elapsed: Any) -> None:
+            memory.flow_to(window.after(elapsed) if window else state)
+            memory.rates_after(array, firings)
+            memory.flow_to(state)
+
+        rates_after(at.end, lambda j: tau * start(j), tau)
+        tau = _shortened(memory, partition, tau)
+        rates_after(at.end, lambda j: tau * start(j), tau)
 
         def hazard(rate: ByIndex) -> ByIndex:
             return lambda j: jnp.where(memory[j + at.exact] != 0, rate(j), 0.0)
@@ -99,14 +126,15 @@ class TabledHybrid(Method):
         def bend(j: Any) -> Any:
             return (memory[j + at.again] - end(j)) * (share * share)
 
-        memory.rates_after(at.again, lambda j: tau / 2 * (start(j) + end(j)))
+        rates_after(at.again, lambda j: tau / 2 * (start(j) + end(j)), tau)
         early = fire(at.early, lambda j: span / 2 * start(j), 0)
-        memory.rates_after(at.halfway, early)
+        rates_after(at.halfway, early, span / 2)
         late = fire(
             at.late, lambda j: leaps.second_half(start(j), halfway(j), bend(j), span), at.jumps
         )
         memory.move(0, late)
         leapt = memory.sum_over_jumps(lambda j: early(j) + late(j))
+        variables = window.variables_after(span) if window else state.variables
         possible = memory.lowest() >= 0
         if program.signed:
             possible &= memory.rates(at.guard)
@@ -116,11 +144,15 @@ class TabledHybrid(Method):
         lowest = memory.lowest()
         kept = (possible & (lowest >= 0)) | (leapt == 0)
 
-        drained = [jnp.where(kept, lowest, 0.0)]
+        usable, following = window.served(tau) if window else (np.True_, None)
+        total += sum(0 * state.variables[k] for k, _ in program.derivatives)  # NaN unless finite
+
+        drained = [jnp.where(usable & kept, lowest, 0.0)]
         ok, reason = verdict(at.core, view, value, total, state.t < state.reach, drained)
         reason = jnp.where(overflow | ok, np.int32(LOOK), reason)
         ok &= ~overflow
-        memory.fill_counts(0, lambda i: jnp.where(ok & kept, memory[i], memory[i + at.x]))
+        moves = ok & usable & kept
+        memory.fill_counts(0, lambda i: jnp.where(moves, memory[i], memory[i + at.x]))
         if self.bridges:  # it is read only just after a leap that is kept
             memory.fill_counts(at.between, memory.array(at.x))
             memory.fill_jumps(at.left, lambda j: early(j) + late(j))
@@ -128,24 +160,31 @@ class TabledHybrid(Method):
 
         own = own._replace(held=memory.held)
         events = own.events + leapt + fires.astype(np.float64)
-        taken = state._replace(
-            t=jnp.where(span >= remaining, state.reach, jnp.minimum(state.t + span, state.reach)),
-            own=Kept(own.held, events, np.float64(1), Bridge(state.t, ZERO, (), ())),
+        after = own._replace(
+            events=events, shrink=np.float64(1), bridge=Bridge(state.t, ZERO, (), ())
         )
+        if window:
+            after = after._replace(
+                course=own.course and window.course, carries=window.course.carries(span)
+            )
+        t = jnp.where(span >= remaining, state.reach, jnp.minimum(state.t + span, state.reach))
+        taken = state._replace(t=t, variables=variables, own=after)
         retry = state._replace(own=own._replace(shrink=leaps.shrunk(own.shrink, leapt)))
-        proposal = choose(kept, taken, retry)._replace(counter=state.counter + np.uint32(1))
+        proposal = choose(usable, choose(kept, taken, retry), state._replace(own=own))
+        proposal = proposal._replace(
+            own=proposal.own._replace(window=following), counter=state.counter + np.uint32(1)
+        )
         return Step(proposal, ok, ok & (proposal.t <= state.stop) if self.bridges else ok, reason)
 
 
-def _length(memory: Passes, partition: Partition, shrink: Any, remaining: Any) -> Any:
+def _shortened(memory: Passes, partition: Partition, first: Any) -> Any:
+    """A leap's length, from the rates at the `end` of one that is `first` long."""
     at = memory.layout
     start, end = memory.array(at.start), memory.array(at.end)
-    first = leaps.first_length(partition.pace(shrink == 0), remaining, shrink)
 
     def steepest(j: Any, most: Any) -> Any:
         return leaps.largest([most, leaps.steepness(start(j), end(j), first, partition.epsilon)])
 
-    memory.rates_after(at.end, lambda j: first * start(j))
     tau = first / memory.each(0, at.jumps, steepest, np.float64(1))
     if at.looks_out:
         memory.fill_counts(0, memory.array(at.x))

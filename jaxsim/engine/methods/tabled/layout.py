@@ -1,9 +1,9 @@
 """A program as tables: where each number lies in a replicate's memory, and what is made of them.
 
-Counts and sums of counts are *cells*. Whatever stays fixed between interventions is computed
-beforehand. An expression is then a *shape*, such as `$0 * $1 * &0`, and a *formula* in the table
-lists the cells ($) and the fixed numbers (&) that fill it. Code is written for each shape, and not
-for each channel.
+Counts, sums of counts, time and variables with derivatives are *cells*. Whatever stays fixed
+between interventions is computed beforehand. An expression is then a *shape*, such as
+`$0 * $1 * &0`, and a *formula* in the table lists the cells ($) and the fixed numbers (&) that fill
+it. Code is written for each shape, and not for each channel.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +20,7 @@ from jaxsim.model.expression import TIME, Expr, name
 
 SHAPE, CELLS, OPERANDS = range(3)  # a formula: its shape, its number of cells, its operands
 LARGEST = "#largest"  # of the counts
+EVERYTHING, FLOW = "#everything", "#flow"  # cells that stand for all, and for all that flow
 
 
 class Span(NamedTuple):
@@ -33,10 +34,16 @@ class Shape(NamedTuple):
     results: tuple[Expr, ...]
     cells: int
     fixed: int
+    flowing: tuple[str, ...]  # those of its cells that change between events
 
     @property
     def labels(self) -> tuple[str, ...]:
         return (*(f"${k}" for k in range(self.cells)), *(f"&{k}" for k in range(self.fixed)))
+
+    @property
+    def counted(self) -> tuple[str, ...]:
+        """Its cells that are counts, or sums of them."""
+        return tuple(label for label in self.labels[: self.cells] if label not in self.flowing)
 
 
 Shapes = dict[Shape, int]
@@ -51,12 +58,14 @@ class Layout:
     """A method adds its own lists and asks for its own room, and then calls `close`.
 
     `core` is the program that `settle` and `verdict` are given. Its species are those that
-    interventions set; all else that it reads follows its variables.
+    interventions set; all else that it reads follows its variables. Its observables are the
+    `flowing` cells.
     """
 
     def __init__(self, program: Program, watched_sums: str) -> None:
         self.program, self.counts = program, len(program.species)
-        self._sums = Sums({species: i for i, species in enumerate(program.species)})
+        self.flowing = (NOW, *(program.variables[k] for k, _ in program.derivatives))
+        self._sums = Sums({species: i for i, species in enumerate(program.species)}, self.flowing)
         self._numbers: list[int] = []
         self._literals: dict[int, float] = {}
         self._derived: list[int] = []
@@ -74,7 +83,7 @@ class Layout:
 
         found, self.size = self._sums.found, 0
         self.address: dict[str, int] = {}
-        self._named([*program.species, NOW])
+        self._named([*program.species, *self.flowing, EVERYTHING, FLOW])
         for running in True, False:  # the running sums have whole blocks to themselves
             self.align()
             self._named(label for own, label in found.items() if own.running == running)
@@ -82,12 +91,12 @@ class Layout:
         self.cells_end = self.align()
         self.constants = self._named(f"#{k}" for k in range(len(program.constants)))
         self.drawn = self._named(f"~{k}" for k in range(len(program.drawn)))
-        self.variables = self._named([*program.variables, TIME])
+        self._named(label for label in (*program.variables, TIME) if label not in self.flowing)
         self._fixed: dict[Expr, int] = {}
 
         self.terms = {cell: self._terms(own) for cell, own in self.sums.items()}
         self.running = self.listed(cell for cell, own in self.sums.items() if own.running)
-        self.watched = self._added_up(core.conditions)
+        self.watched = self._added_up([*core.conditions, *(law for _, law in core.derivatives)])
         self.settled = self._added_up(_expressions(core))
         self.observed = self._added_up(observables)
         self.observables = self.add([self.formula([o], self.observed_shapes) for o in observables])
@@ -150,7 +159,9 @@ class Layout:
             return seen[node]
 
         moves = self._sums.moves
-        shape = Shape(tuple(map(visit, exprs)), len(cells), len(fixed))
+        results = tuple(map(visit, exprs))
+        flowing = tuple(f"${k}" for cell, k in cells.items() if cell.value in self.flowing)
+        shape = Shape(results, len(cells), len(fixed), flowing)
         number = shapes.setdefault(shape, len(shapes))
         operands = [*(self.address[cell.value] for cell in cells), *map(self.fixed, fixed)]
         return [number, shape.cells, *operands]
@@ -158,6 +169,11 @@ class Layout:
     def cells_in(self, *exprs: Expr) -> list[int]:
         found = (self.address.get(used, np.inf) for expr in exprs for used in expr.names)
         return sorted({int(address) for address in found if address < self.cells_end})
+
+    def counts_in(self, *exprs: Expr) -> list[int]:
+        """Those of their cells that do not flow."""
+        flowing = {self.address[label] for label in self.flowing}
+        return [cell for cell in self.cells_in(*exprs) if cell not in flowing]
 
     def close(self) -> None:
         self.literals, self.derived = self.add(self._literals), self.add(self._derived)
@@ -185,14 +201,14 @@ class Layout:
         program = self.program
         targets = {t for i in core.timed + core.triggers for t, _ in i.assignments}
         used = {label for expr in _expressions(core) for label in expr.names}
-        given = {*targets, *program.variables, TIME, *(option.value for option in FIXED)}
+        given = {*targets, *program.variables, TIME, NOW, *(option.value for option in FIXED)}
         return replace(
             core,
             species=(LARGEST, *(species for species in program.species if species in targets)),
             variables=(*program.variables, *sorted((used - given) & self.address.keys())),
             constants=FIXED,
             drainable=(0,) if program.drainable else (),
-            observables=(name(TIME),),
+            observables=tuple(map(name, (TIME, *self.flowing[1:]))),
             **dict.fromkeys(("drawn", "rates", "jumps", "bursts", "signed"), ()),  # type: ignore[arg-type]
         )
 
@@ -203,7 +219,15 @@ def _unmerged(program: Program) -> list[tuple[Expr, ...]]:
     return [r.args if r.op == "+" and r not in signed else (r,) for r in program.rates]
 
 
-_BOOKKEEPING = ("outcomes", "arming", "timed", "triggers", "thresholds", "requirements")
+_BOOKKEEPING = (
+    "outcomes",
+    "arming",
+    "timed",
+    "triggers",
+    "thresholds",
+    "requirements",
+    "derivatives",
+)
 
 
 def _rewritten(program: Program, rewrite: Callable[[Expr], Expr]) -> Program:

@@ -13,7 +13,7 @@ from jaxsim.engine.methods.margins import margins, sensitivities
 from jaxsim.engine.methods.switches import NEAR, Lookout, suspects
 from jaxsim.engine.methods.tabled.cells import ZERO
 from jaxsim.engine.methods.tabled.layout import Shape
-from jaxsim.engine.methods.tabled.passes import Passes
+from jaxsim.engine.methods.tabled.passes import ByIndex, Passes
 from jaxsim.engine.replicate.lazy import jnp
 from jaxsim.engine.replicate.state import State
 
@@ -67,13 +67,19 @@ class Partition:
             pace = leaps.largest([pace, *leaps.gap_paces(*self._moments(slopes), gap)])
         return pace
 
+    def drift(self) -> ByIndex:
+        """Of each count and each sum, from the jumps that leap."""
+        memory, layout = self.memory, self.layout
+        drift = memory.array(layout.drift)
+        memory.fill_counts(layout.drift, lambda i: memory.dot(i, self._flow))
+        memory.add_up(layout.all_sums, lambda i, weight: weight * drift(i), layout.drift)
+        return drift
+
     def shortened(self, tau: Any) -> Any:
         """See `Lookout.shortened`."""
         memory, layout = self.memory, self.layout
-        drift, variance = memory.array(layout.drift), memory.array(layout.variance)
-        memory.fill_counts(layout.drift, lambda i: memory.dot(i, self._flow))
+        drift, variance = self.drift(), memory.array(layout.variance)
         memory.fill_counts(layout.variance, lambda i: memory.dot(i, self._flow, _square))
-        memory.add_up(layout.all_sums, lambda i, weight: weight * drift(i), layout.drift)
         # By Cauchy and Schwarz, as one jump changes no more than so many of a sum's terms.
         memory.add_up(
             layout.all_sums, lambda i, w: layout.widest * w * w * variance(i), layout.variance
@@ -142,7 +148,7 @@ class Partition:
         memory.by_jump(
             layout.again, lambda f: memory.by_shape(f, layout.rate_shapes, sensitivity, ZERO)
         )
-        return memory.each(*layout.limiting, limit, ZERO)
+        return memory.each(*layout.limiting, limit, jnp.float64(0))
 
     def _mark_near_switches(self) -> None:
         memory, layout, table = self.memory, self.layout, self.memory.table
@@ -191,11 +197,12 @@ class Partition:
 
         def one(k: Any, carry: Any) -> Any:
             def case(shape: Shape, addresses: dict[str, Any]) -> Any:
-                values = tuple(memory.values(addresses).values())
-                state = self.state._replace(
-                    x=values[: shape.cells], variables=values[shape.cells :]
+                alone, values = layout.alone(shape), memory.values(addresses)
+                x, variables = (
+                    tuple(map(values.get, labels)) for labels in (alone.species, alone.variables)
                 )
-                return apply(layout.alone(shape), state, list(addresses.values()), carry)
+                state = self.state._replace(x=x, variables=variables)
+                return apply(alone, state, [addresses[label] for label in alone.species], carry)
 
             return memory.by_shape(memory.table[k + 1], layout.rate_shapes, case, carry)
 

@@ -1,6 +1,6 @@
 """The loops over all channels or all species of which a tabled hybrid step is made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,15 +77,19 @@ class Passes(Cells):
         self.add_up(self.layout.running)
         return self.by_jump(array, lambda formula: self.evaluate(formula, self.layout.rate_shapes))
 
+    def flow_to(self, state: State) -> None:
+        if self.layout.program.flows:
+            self.set(self.layout.flowing, self.flowing_in(state))
+
     def rates_after(self, array: int, firings: ByIndex) -> None:
         """Between whole counts a rate may dip below zero, or be undefined."""
         self.move(self.layout.x, lambda j: self.leaping(j, firings(j)))
         self.rates(array)
         self.fill_jumps(array, lambda j: jnp.where(self[j + array] > 0, self[j + array], 0.0))
 
-    def show(self, column: State, time: Any) -> None:
+    def show(self, column: State, flowing: Sequence[Any]) -> None:
         if not column.between:
-            return super().show(column, time)
+            return super().show(column, flowing)
 
         def swap(i: Any) -> None:
             self.write(i, self[i], FIELDS)
@@ -93,5 +97,5 @@ class Passes(Cells):
             self.write(i + column.between[0], self[i], FIELDS)
 
         self.each(0, self.layout.counts, swap)
-        self.observe(column, time)
+        self.observe(column, flowing)
         return self.copy(0, FIELDS, 0, self.layout.counts)

@@ -1,9 +1,9 @@
 """Finding the long sums of counts in expressions, so that each can be one number."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from jaxsim.engine.replicate.program import NOW, snapped
+from jaxsim.engine.replicate.program import snapped
 from jaxsim.model import expression as ex
 from jaxsim.model.expression import ONE, Expr, call, name
 
@@ -25,10 +25,10 @@ class Sum(NamedTuple):
 class Sums:
     """Gives each sum that it finds a name."""
 
-    def __init__(self, species: Mapping[str, int]) -> None:
+    def __init__(self, species: Mapping[str, int], flowing: Iterable[str]) -> None:
         self.species = species
         self.found: dict[Sum, str] = {}
-        self._moving = {*species, NOW}
+        self._moving = {*species, *flowing}
         self._moves: dict[Expr, bool] = {}
         self._taken: dict[tuple[Expr, str], Expr] = {}
 
