@@ -21,7 +21,7 @@ from benchmarks.workloads import EGFR, LARGE, WORKLOADS
 from jaxsim import machine
 
 _PARTS = ("small", "large", "compiling", "bias", "commands", "against")
-_MODULES = ("scaling", "function", "cohort", "instructions")
+_MODULES = ("scaling", "function", "cohort", "drug", "instructions")
 _FOR_LARGE = ("bngsim", "rebop core")  # the others compute and compile every channel
 
 # This process never starts JAX, which would take a GPU's memory from the ones that measure.

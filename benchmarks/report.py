@@ -35,6 +35,7 @@ _HEADINGS = {
     "scaling": "Scaling",
     "function": "Inside JAX",
     "cohort": "Cohorts",
+    "drug": "Drugs",
 }
 
 

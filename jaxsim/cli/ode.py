@@ -6,7 +6,7 @@ from cyclopts import Parameter
 
 from jaxsim.cli import options as opt
 from jaxsim.cli.figure import check_plot, figure
-from jaxsim.cli.output import print_json, print_table
+from jaxsim.cli.output import WIDEST, print_json, print_table
 
 if TYPE_CHECKING:
     import xarray
@@ -60,7 +60,8 @@ def ode(
             report["drawn"] = _along(solved["drawn"], "path")
         print_json(report | {"outcomes": outcomes})
     else:
-        step = 1 if save_every else solved.sizes["time"] // _TABLE_INTERVALS
+        intervals = _TABLE_INTERVALS if amounts.sizes["species"] <= WIDEST else 4
+        step = 1 if save_every else solved.sizes["time"] // intervals
         _print_amounts(amounts.isel(time=slice(None, None, step)), solved.attrs)
         _print_outcomes(outcomes, cohort=bool(replicates))
         for name in (o.name for o in loaded.outcomes if tested_for_zero(o) & {*loaded.species}):
@@ -106,7 +107,12 @@ def _print_amounts(amounts: "xarray.DataArray", attrs: dict[str, Any]) -> None:
         spread = _along(amounts.quantile([0.5, 0.05, 0.95], "replicate"), "species")
         text = "{:.4g} ({:.4g} to {:.4g})".format
         columns = {name: list(map(text, *quantiles)) for name, quantiles in spread.items()}
-    columns = {"time": amounts.time.values, **columns}
+    if len(columns) > max(WIDEST, amounts.sizes["time"]):
+        headings = (f"time {time:.12g}" for time in amounts.time.values)
+        by_time = zip(headings, zip(*columns.values(), strict=True), strict=True)
+        columns = {"species": list(columns), **dict(by_time)}
+    else:
+        columns = {"time": amounts.time.values, **columns}
     rows = zip(*columns.values(), strict=True)
     print_table([dict(zip(columns, row, strict=True)) for row in rows], title)
 

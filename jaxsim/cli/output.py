@@ -9,6 +9,7 @@ from typing import Any
 from jaxsim.cli.streams import printable
 from jaxsim.tables import cell_text
 
+WIDEST = 12  # species side by side; more get a row each
 _LAID_OUT = 200  # rows; rich takes a millisecond for each
 
 

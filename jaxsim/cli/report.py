@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim.cli.output import print_table
+from jaxsim.cli.output import WIDEST, print_table
 from jaxsim.ensemble.finals import final_rows, final_rows_by_outcome
 from jaxsim.ensemble.result import Ensemble
 from jaxsim.ensemble.selection import Selection
@@ -18,7 +18,6 @@ from jaxsim.model.parts import FAILED, UNDECIDED
 
 RUNNING = "Counts in the replicates still running"
 ESTIMATE = ("estimate", "low", "high")
-_WIDEST = 12  # species side by side; more get a row each
 CHANCE = ("probability", "low", "high")
 
 
@@ -178,13 +177,13 @@ def _print_final(report: Mapping[str, Any]) -> None:
     }
     means = {outcome: row for outcome, row in means.items() if np.isfinite([*row.values()]).any()}
     if len(means) > 1:
-        if len(report["final"]) > _WIDEST:
+        if len(report["final"]) > WIDEST:
             means = {name: {k: row[name] for k, row in means.items()} for name in report["final"]}
         print_table([{"mean final count": key, **row} for key, row in means.items()])
 
 
 def time_rows(times: Any, found: Mapping[str, Any]) -> list[dict[str, Any]]:
-    if len(found["mean"]) > _WIDEST:
+    if len(found["mean"]) > WIDEST:
         return [
             {"time": time, "running": found["running"][k], "count": name}
             | {s: found[s][name][k] for s in ("mean", "sd")}

@@ -34,7 +34,7 @@ def check_writable(
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, which takes its place only once it is whole."""
+    """Yield a scratch file beside `path`, which takes its place only once it is whole."""
     scratch = path.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
     try:
         yield scratch

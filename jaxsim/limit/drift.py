@@ -114,8 +114,8 @@ def check_autonomous(model: Model) -> None:
         raise InputError("the model has no species and no derivative, so nothing moves; add one")
     if (size := len(model.species) + len(model.derivatives)) > _MANY_SPECIES:
         warnings.warn(
-            f"an equilibrium of {size:,} species takes minutes to analyse; solving the ODE to a late "
-            "time is far quicker",
+            f"an equilibrium of {size:,} species takes minutes to analyse; solving the ODE to a "
+            "late time is far quicker",
             stacklevel=3,
         )
 

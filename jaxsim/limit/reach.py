@@ -11,14 +11,14 @@ from jaxsim.limit.derivative import along
 from jaxsim.model.bounds import STEPS, Bounds, bounder, may_hide_a_peak
 from jaxsim.model.expression import TIME, Expr, call, difference, evaluator, name, nodes, total
 
-_MARGIN = 2.0  # on a path's bend, which is only estimated
+_MARGIN = 2.0  # on an arc's bend, which is only estimated
 STILL = 2e-15  # a few units in the last place
 _FIRST = 1e-30  # a count that has risen this far from zero has only just appeared
 _LOPSIDED = 0.01  # the share of an abrupt change that one half of a step has at most
 _FLAT, _NEGLIGIBLE = 1e-6, 1e-40  # smaller changes, relative and absolute, are not abrupt
 
 
-class Path(NamedTuple):
+class Arc(NamedTuple):
     """y0 + s (y1 − y0) + s (1 − s) bend, for s from 0 to 1, and never under `floor`."""
 
     y0: Array
@@ -33,20 +33,18 @@ class Path(NamedTuple):
 
 
 class Reach:
-    """Bounds along the path of a step.
+    """Bounds along the arc of a step.
 
     Plain interval arithmetic would lose that counts move together, and find `A - B` uncertain when
-    both grow. So wherever two moving terms meet, their slopes along the path narrow the bounds.
+    both grow. So wherever two moving terms meet, their slopes along the arc narrow the bounds.
     """
 
-    def __init__(self, path: Path, places: Mapping[str, int], fixed: Mapping[str, Any]) -> None:
-        """`path` has an entry for each name that moves, at its place."""
-        self._path, self._places, self._moving = path, places, frozenset(places)
-        self._velocities = path.y1 - path.y0 + xp.array([[-_MARGIN], [_MARGIN]]) * path.bend
-        low, high = _tent(
-            path.y0, path.y1, *(f(self._velocities, axis=0) for f in (xp.min, xp.max))
-        )
-        self._box, each = Bounds(xp.maximum(low, path.floor), high), path.points()
+    def __init__(self, arc: Arc, places: Mapping[str, int], fixed: Mapping[str, Any]) -> None:
+        """`arc` has an entry for each name that moves, at its place."""
+        self._arc, self._places, self._moving = arc, places, frozenset(places)
+        self._velocities = arc.y1 - arc.y0 + xp.array([[-_MARGIN], [_MARGIN]]) * arc.bend
+        low, high = _tent(arc.y0, arc.y1, *(f(self._velocities, axis=0) for f in (xp.min, xp.max)))
+        self._box, each = Bounds(xp.maximum(low, arc.floor), high), arc.points()
         points = Named(places, lambda i: each[:, i])
         self._value = evaluator(joined(points, fixed), xp)
         self.bounds = functools.cache(self._bounds)
@@ -59,7 +57,7 @@ class Reach:
     def is_still(self, expr: Expr, share: float = STILL) -> Array:
         """Whether its names move by so little that no shorter step could show more."""
         own = np.array([self._places[key] for key in sorted(self._moving & expr.names)])
-        y0, y1, bend = (part[own] for part in self._path[:3])
+        y0, y1, bend = (part[own] for part in self._arc[:3])
         room = xp.where(y0 == 0, _FIRST, share * xp.abs(y0))
         return xp.all(xp.abs(y1 - y0) + xp.abs(bend) <= room)
 
@@ -101,7 +99,7 @@ class Reach:
         return _tent(start, end, xp.min(low), xp.max(high))
 
     def _slopes_of(self, node: Expr) -> Bounds:
-        """Bounds on d/ds, for each of the path's two extreme velocities."""
+        """Bounds on d/ds, for each of the arc's two extreme velocities."""
         if node.op == "name":
             return Bounds(velocities := self._velocities[:, self._places[node.value]], velocities)
         if node.op in STEPS:

@@ -60,7 +60,7 @@ class Attempt(NamedTuple):
 
     y: Array
     error: Array
-    bend: Array  # the path is near y0 + s (y1 − y0) + s (1 − s) bend, for s from 0 to 1
+    bend: Array  # the arc is near y0 + s (y1 − y0) + s (1 − s) bend, for s from 0 to 1
     drained: Array  # it is at zero and falling, though it cannot be negative
 
 

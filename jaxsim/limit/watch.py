@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxsim.limit import sliding
 from jaxsim.limit.arrays import Array, vector, xp
-from jaxsim.limit.reach import STILL, Path, Reach, through
+from jaxsim.limit.reach import STILL, Arc, Reach, through
 from jaxsim.limit.switches import magnitude
 from jaxsim.limit.system import System
 from jaxsim.model.expression import Expr
@@ -63,10 +63,10 @@ def _see(reach: Reach, exprs: Sequence[Expr]) -> _Seen:
 
 
 def watch(system: System, y0: Array, y1: Array, bend: Array, floor: Array, p: Array) -> Verdict:
-    """Judge a step from `y0` to `y1`, whose path is as in `Reach`."""
+    """Judge a step from `y0` to `y1`, whose arc is as in `Reach`."""
     floor = xp.where((y0 < 0) | (y1 < 0), -xp.inf, floor)
-    path = Path(y0, y1, bend, floor)
-    reach, hidden = Reach(path, system.places, system.named(p)), xp.array(False)
+    arc = Arc(y0, y1, bend, floor)
+    reach, hidden = Reach(arc, system.places, system.named(p)), xp.array(False)
     if system.kinks:
         seen = _see(reach, system.kinks)
         ends = seen.samples[::2]
@@ -89,7 +89,7 @@ def watch(system: System, y0: Array, y1: Array, bend: Array, floor: Array, p: Ar
     seen, (low, high) = _see(reach, system.switches.gauges), system.switches.edges(level)
     undefined = xp.isnan(level)
     if system.slides:
-        shares = xp.each(lambda y: sliding.mixture(system, y, p).shares, path.points())
+        shares = xp.each(lambda y: sliding.mixture(system, y, p).shares, arc.points())
         more = _Seen(
             shares, xp.zeros_like(level) + _SHARE, *through(*shares), xp.zeros_like(undefined)
         )

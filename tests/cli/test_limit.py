@@ -22,6 +22,15 @@ def test_ode(cli, tmp_path):
     assert cli(*arguments, "--plot", tmp_path / "ode.png").code == 2
 
 
+def test_many_species_get_a_row_each(cli, tmp_path):
+    (file := tmp_path / "decay.toml").write_text(
+        't_end = 4\nindices.i = { from = 1, to = 30 }\nspecies."X[i]" = "i"\n'
+        'reactions = [{ equation = "X[i] ->", rate = "log(2) * X[i]" }]\n'
+    )
+    rows = [line.split() for line in cli("ode", file).out.splitlines()]
+    assert ["X_16", "16", "8", "4", "2", "1"] in rows
+
+
 def test_a_failed_solve_is_exit_1(cli):
     result = cli("ode", "melanoma-two-tcells", "--max-steps", 1, "--save-every", 400)
     assert (result.code, result.out) == (1, "")

@@ -1,4 +1,4 @@
-"""The XLA back end: the portable path, and the reference for the others.
+"""The XLA back end: the portable one, and the reference for the others.
 
 Each device works on a pool of lanes. Between launches, which are kept short so that Ctrl-C is
 heard, ended replicates leave the pool and waiting ones take their lanes. When none is waiting, the
