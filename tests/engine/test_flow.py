@@ -127,6 +127,15 @@ def test_a_variable_follows_the_counts(options, cells):
 
 @compiling
 @pytest.mark.parametrize("options", BOTH)
+def test_a_rate_follows_a_variable_that_follows_the_counts(options):
+    """Y reads no count, so only the variable can renew its bound. Its mean is 5 · 3 t³ / 6."""
+    variables = {"area": {"initial": 0, "derivative": "X"}}
+    model = network(2, {"X": 0, "Y": 0}, {"-> X": 3, "-> Y": "5 * area"}, variables=variables)
+    assert_mean(last(run(model, 20_000, **options), "Y"), 20)
+
+
+@compiling
+@pytest.mark.parametrize("options", BOTH)
 def test_a_variable_that_creeps_crosses_its_thresholds(options):
     """In the shortest window it moves by far less than its last digit."""
     model = jaxsim.Model(
