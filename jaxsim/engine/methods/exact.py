@@ -23,11 +23,14 @@ class Exact(Method):
     advice = "try --method hybrid, or "
 
     def lanes(self, program: Program) -> int:
-        return 16 if len(program.rates) <= (14 if program.flows else 2) else 8
+        """Wide where a step is very short or is one long chain, and narrow where that costs more
+        in joining masks, or in registers, than it hides."""
+        channels = len(program.rates)
+        return 16 if channels <= 14 and (program.flows or not 2 < channels <= 10) else 8
 
     def vectors(self, program: Program) -> int:
         channels = len(program.rates)
-        return 1 if program.flows or channels > _FEW_CHANNELS else 4 if channels <= 4 else 2
+        return 1 if program.flows or channels > _FEW_CHANNELS else 4 if channels <= 10 else 2
 
     def events(self, state: State) -> Any:
         return state.own.events if state.own else state.steps + state.counter
