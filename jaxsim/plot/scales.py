@@ -44,6 +44,8 @@ def spell_out(axis: Axis) -> None:
         axis.set_major_formatter(_Spelt(useOffset=False))
         if isinstance(axis, XAxis) and axis.isDefault_majloc:
             axis.set_major_locator(_Apart())
+            axis.isDefault_majloc = True
+        axis.isDefault_majfmt = True  # so that names or dates, plotted later, bring their own
 
 
 class _Spelt(ticker.ScalarFormatter):

@@ -206,3 +206,13 @@ def test_of_many_measured_series_the_highest_are_named():
     table = {"time": [0, 1]} | {f"c{k}": [k, k] for k in range(20)}
     ax = jaxsim.plot.data(jaxsim.read_data(family(20), table), ax=new_axes())
     assert legend(ax) == [*(f"c{k}" for k in range(14, 20)), "14 others"]
+
+
+def test_names_plotted_on_our_axes_keep_their_labels():
+    from matplotlib.figure import Figure
+
+    from jaxsim.plot import style
+
+    ax = style.axes(Figure().subplots())
+    ax.plot(["a", "b"], ["c", "d"])
+    assert [t.get_text() for t in (*ax.get_xticklabels(), *ax.get_yticklabels())] == list("abcd")
