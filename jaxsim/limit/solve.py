@@ -1,6 +1,5 @@
 """`solve`: the large-population limit of a model."""
 
-import json
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -94,7 +93,7 @@ def solve(
     size = 8.0 * shape[0] * shape[1] * (len(grid) * len(model.columns) + len(model.quantities))
     limits.fits_in_memory("the solution", size, "save less often or solve fewer")
     attrs: dict[str, Any] = {"time_unit": model.time_unit, "tolerance": tolerance}
-    attrs["model"] = json.dumps(model.to_dict())
+    attrs["model"] = model.json
     given = {path: np.repeat(column, shape[1]) for path, column in batch.items()}
     if replicates is not None:
         # These import JAX, which a single solve has no use for.

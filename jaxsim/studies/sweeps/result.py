@@ -233,7 +233,7 @@ class Sweep:
         share = self.flat("events")[k] / max(self.flat("events").sum(), 1)
         own = ("paths", "design", "replicates", "given", "since")
         attrs = {key: value for key, value in attrs.items() if key not in own}
-        attrs |= {"format": "jaxsim ensemble", "model": json.dumps(model.to_dict())}
+        attrs |= {"format": "jaxsim ensemble", "model": model.json}
         attrs["run_seconds"] *= share
         return Ensemble.from_arrays(model, arrays, np.arange(self.size), times, attrs)
 

@@ -338,7 +338,7 @@ class Trial:
 def arm_attrs(attrs: Mapping[str, Any], arm: Model) -> dict[str, Any]:
     """Those of one arm's ensemble. Its seconds are the whole trial's."""
     shared = {key: value for key, value in attrs.items() if key not in _OWN}
-    return shared | {"format": "jaxsim ensemble", "model": json.dumps(arm.to_dict())}
+    return shared | {"format": "jaxsim ensemble", "model": arm.json}
 
 
 def _rows(found: Mapping[str, Mapping[str, Estimate]]) -> list[dict[str, Any]]:

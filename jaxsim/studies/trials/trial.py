@@ -133,7 +133,7 @@ def trial(
     works = {name: runner.prepare(replace(w, options=first.options)) for name, w in works.items()}
     named = json.dumps({name: _plain(own) for name, own in values.items()})
     revisions = [work.identity()["revision"] for work in works.values()]
-    identity = first.identity() | {"model": json.dumps(model.to_dict()), "revision": revisions}
+    identity = first.identity() | {"model": model.json, "revision": revisions}
     with runner.study(identity | {"arms": named}):
         batches = {
             name: runner.replicates(work, f"arm{k + 1} of {len(works)}")
