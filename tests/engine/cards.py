@@ -1,10 +1,13 @@
 """Warp's CPU device, standing for GPUs."""
 
+import threading
+from collections import Counter
 from importlib.util import find_spec
 
 import pytest
 
 from jaxsim.engine.backends.choice import kernel_for
+from jaxsim.engine.backends.devices import Deal, Usage
 
 needs_warp = pytest.mark.skipif(not find_spec("warp"), reason="needs the extra gpu")
 on_the_cpu = pytest.mark.filterwarnings("ignore:warp runs on the CPU")
@@ -16,7 +19,6 @@ def kernel_of(engine, backend="warp"):
 
 def simulate_cards(patch, engine, number, lanes, memory=40 * 10**9):
     """Give this machine so many cards. Returns the engine's kernel, which has yet to use them."""
-    from jaxsim.engine.backends.devices import Usage
     from jaxsim.engine.backends.warp import toolkit
 
     kernel = kernel_of(engine)
@@ -27,6 +29,28 @@ def simulate_cards(patch, engine, number, lanes, memory=40 * 10**9):
     for name, value in fresh.items():
         patch.setattr(kernel, name, value)
     return kernel
+
+
+def equally_fast(patch):
+    """Let no device ask for rows again before all others have asked as often.
+
+    They are threads that share a few cores. Left to the scheduler, one may run before another
+    has started, and then rightly takes that one's rows.
+    """
+    take, asked, turn = Deal.take, Counter(), threading.Condition()
+
+    def in_turn(deal, device, most):
+        def is_due():
+            least = min(asked[deal, k] for k in range(len(deal._hands)))
+            return asked[deal, device] == least or not deal.waiting
+
+        with turn:
+            assert turn.wait_for(is_due, timeout=300), "a device never asked for rows"
+            asked[deal, device] += 1
+            turn.notify_all()
+            return take(deal, device, most)
+
+    patch.setattr(Deal, "take", in_turn)
 
 
 def fix_fuel(patch, fuel):

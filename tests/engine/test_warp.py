@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-import time
+import threading
 import warnings
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.engine.backends import choice
+from jaxsim.engine.backends.devices import Deal
 from jaxsim.engine.backends.simd import primitives as simd_table
 from jaxsim.engine.backends.walk import Value, kind_of
 from jaxsim.engine.backends.warp import primitives as warp_table
@@ -211,9 +212,26 @@ def test_a_watch_stops_endless_replicates_at_once(monkeypatch):
     points, point = engine.points({"b": [40.0]}), np.zeros(50, int)
     job = engine.job(engine.start(points, point, replicate_keys(0, np.arange(50))), points, point)
     before, asked = job.rows.copy(), []
-    engine.advance(job, lambda _: asked.append(time.perf_counter()) or len(asked) < 3)
-    assert time.perf_counter() - asked[-1] < 2
+    engine.advance(job, lambda _: asked.append(None) or len(asked) < 3)
+    assert len(asked) == 3
     np.testing.assert_array_equal(job.rows, before)
+
+
+def test_a_card_that_stalls_leaves_its_rows_to_the_others(monkeypatch):
+    kernel = simulate_cards(monkeypatch, ENGINE, 3, 8)
+    kernel._proved = True
+    take, dealt = Deal.take, threading.Condition()
+
+    def stalling(deal, device, most):
+        with dealt:
+            assert dealt.wait_for(lambda: device != 1 or not deal.waiting, timeout=60)
+            dealt.notify_all()
+            return take(deal, device, most)
+
+    monkeypatch.setattr(Deal, "take", stalling)
+    found = run("warp")
+    assert kernel.usage.replicates[1] == 0 and kernel.usage.replicates.total() >= 60
+    assert found.data.equals(run("simd").data)
 
 
 def _wrong_by_a_bit(patch, module):

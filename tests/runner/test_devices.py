@@ -15,7 +15,7 @@ from jaxsim.engine.backends import xla
 from jaxsim.engine.driver import Engine
 from jaxsim.engine.options import Options
 from jaxsim.runner.checkpoint import Checkpoint
-from tests.engine.cards import kernel_of, needs_warp, simulate_cards
+from tests.engine.cards import equally_fast, kernel_of, needs_warp, simulate_cards
 
 
 def check(backend, saves, folder):
@@ -27,6 +27,7 @@ def check(backend, saves, folder):
     engine = Engine(model, Options(), times)
     if backend == "warp":
         simulate_cards(patch, engine, 4, 108 * 512)
+    equally_fast(patch)
     patch.setattr(xla, "is_gpu", lambda _: True)
     write, pieces = Checkpoint.write, []
     patch.setattr(Checkpoint, "write", lambda *piece: pieces.append(piece[2]) or write(*piece))
