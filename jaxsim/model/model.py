@@ -4,37 +4,32 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsim.errors import InputError, unknown
-from jaxsim.model import extremes, paths, special, tumour
+from jaxsim.errors import InputError
+from jaxsim.model import extremes, paths, tumour
 from jaxsim.model.builder import Builder
-from jaxsim.model.constraints import domain_constraint, enforce, plainly_within
 from jaxsim.model.describe import describe
-from jaxsim.model.draws import described, drawing
 from jaxsim.model.expression import (
     TIME,
-    Expr,
-    dependency_order,
     evaluator,
-    substitute,
 )
 from jaxsim.model.families import written_out
 from jaxsim.model.flow import read_derivatives, read_inputs
 from jaxsim.model.network import build_network
-from jaxsim.model.parts import Constraint, Intervention, Location
+from jaxsim.model.parts import Intervention, Location
 from jaxsim.model.protocol import read_interventions, read_outcomes
-from jaxsim.model.randomness import check_unmoved, random_paths
+from jaxsim.model.quantities import Quantities
 from jaxsim.model.schema import validated
 from jaxsim.tables import as_html
 
 
-class Model:
+class Model(Quantities):
     """An immutable stochastic population model.
 
     Its public members are `species`, `t_end`, `values`, `stoichiometry`, `propensities`,
@@ -94,31 +89,12 @@ class Model:
         self.observables = MappingProxyType(builder.observables)
         self.columns = (*self.species, *self.observables)  # what results report
         self.genotypes = MappingProxyType(tumour.genotypes(document))
-        self.quantities = MappingProxyType(builder.quantities)
-        self.constraints = tuple(builder.constraints)
         self.events = tuple(i.name for i in self.interventions if not i.is_hidden)
-        targets = (target for i in self.interventions for target, _ in i.assignments)
-        self.reals = builder.reals  # the file's [variables], which are among the observables too
-        moved = (t for t in targets if t in self.quantities)
-        self.variables = tuple(dict.fromkeys([*self.reals, *moved]))  # the quantities that move
-        self._order = dependency_order({p: q.definition for p, q in self.quantities.items()})
-        self._arguments = tuple(builder.arguments)
         self._moving_rates = frozenset(builder.rates)
-        self._sources = {path: builder.draws[path] for path in self._order if path in builder.draws}
-        self.draws = tuple(  # made once for each replicate
-            described(path, self.quantities[own].definition) for own, path in self._sources.items()
-        )
-        self.drawn = tuple(dict.fromkeys(builder.draws.values()))  # the paths that hold those
-        self.random = random_paths(builder, self._order)
-        self.chances = frozenset(builder.chances)  # the scores of draws that are made at firings
-        if self.draws or self.chances:
-            check_unmoved(builder, {*self.variables, *self.followers})
-        self._values: dict[str, Any] = {}
-        self._values = self.resolve()
-        self.check(self._values)
+        super().__init__(builder, self.interventions)
         self.check_draws(self._values)
         self.values: Mapping[str, float] = MappingProxyType(
-            {p: float(self._values[p]) for p, q in self.quantities.items() if q.location}
+            {path: float(self._values[path]) for path in self._paths}
         )
         self._built = True
 
@@ -274,78 +250,6 @@ class Model:
     def locate(self, path: str) -> Location:
         return paths.locate(self, self._document, path)
 
-    def resolve(
-        self, overrides: Mapping[str, Any] | None = None, xp: Any = np, f: Any = special
-    ) -> dict[str, Any]:
-        """The starting value of every quantity. Overrides may be arrays or JAX tracers.
-
-        A draw is at its median, unless its score is among the overrides. With `xp=jax.numpy` that
-        takes `f`; see `distributions`.
-        """
-        overrides = overrides or {}
-        if missing := [path for path in overrides if path not in self.quantities]:
-            raise unknown("path", min(missing), self.values)
-        # A large model has thousands of values, of which a study varies a few.
-        values = dict(self._values) if xp is np and f is special else {}
-        stale = self._dependants(overrides) if values else self._order
-        value = drawing(values, xp, f)
-        for path in stale:
-            values[path] = (
-                xp.asarray(overrides[path], float)
-                if path in overrides
-                else value(self.quantities[path].definition)
-            )
-        return values
-
-    def _dependants(self, given: Iterable[str]) -> list[str]:
-        """These paths and all that are defined by them, each after those that it uses."""
-        found = set(given)
-        for path in self._order if found else ():
-            if not found.isdisjoint(self.quantities[path].definition.names):
-                found.add(path)
-        return [path for path in self._order if path in found]
-
-    def redrawn(
-        self, values: Mapping[str, Any], scores: Mapping[str, Any], xp: Any = np, f: Any = special
-    ) -> dict[str, Any]:
-        """Resolved values again, with these scores for the draws."""
-        values = {**values, **scores}
-        value = drawing(values, xp, f)
-        for path in self._order:
-            if path in self.random and path not in scores:
-                values[path] = value(self.quantities[path].definition)
-        return values
-
-    @functools.cached_property
-    def requirements(self) -> tuple[Constraint, ...]:
-        """Everything that must hold of the quantities at the start."""
-        return (*self._arguments, *self.invariants)
-
-    @functools.cached_property
-    def invariants(self) -> tuple[Constraint, ...]:
-        """What must hold of them throughout: their domains, then the constraints."""
-        return (*self._domains(self.quantities), *self.constraints)
-
-    def _domains(self, among: Iterable[str]) -> Iterator[Constraint]:
-        for path in among:
-            if "#" not in path or path in self._sources:
-                yield domain_constraint(path, self.quantities[path], self._sources.get(path, path))
-
-    def _in_doubt(self, values: Mapping[str, Any]) -> tuple[Constraint, ...]:
-        """The requirements that these values might break. A domain's takes long to build."""
-        own = self._values if "_built" in self.__dict__ else {}
-        unclear = (
-            path
-            for path, quantity in self.quantities.items()
-            if values[path] is not own.get(path)
-            and not plainly_within(values[path], quantity.domain)
-        )
-        return (*self._arguments, *self._domains(unclear), *self.constraints)
-
-    def check(self, values: Mapping[str, Any]) -> None:
-        """Refuse resolved values, or arrays of them, that the model cannot take."""
-        enforce(self._in_doubt(values), values)
-
     def check_draws(self, values: Mapping[str, Any]) -> None:
         """Refuse valid values at which a replicate could draw what the model cannot take."""
         for _, error in extremes.faults(self, values):
@@ -385,25 +289,6 @@ class Model:
             for i in self.interventions
             if i.at and all(moving.isdisjoint(t.names) for t in (i.at, i.every, i.until) if t)
         )
-
-    @functools.cached_property
-    def followers(self) -> dict[str, Expr]:
-        """The quantities that follow one of `variables`, each written in terms of those.
-
-        After `substitute(expr, followers)`, an expression names only species, time, `variables`
-        (the file's, and the paths that interventions set) and quantities that stay constant.
-        """
-        moving = set(self.variables)
-        followers: dict[str, Expr] = {}
-        for path in self._order:
-            definition = self.quantities[path].definition
-            fixed_at_start = (
-                self.quantities[path].is_fixed_at_start or "#" in path or path in self._sources
-            )
-            if path not in moving and not fixed_at_start and definition.names & moving:
-                followers[path] = substitute(definition, followers)
-                moving.add(path)
-        return followers
 
 
 def checked_model(model: Model, t_end: float | None = None) -> Model:
