@@ -146,7 +146,8 @@ def residuals(
     if result.noise > 0:
         ax.axhspan(-2 * result.noise, 2 * result.noise, color="0.92", zorder=0, label="± 2 noise")
     label = measurements.value_label(own, result.units, [_series(seen, series)])
-    ax.set_ylabel(f"log(data / fit) of {label}" if seen.log else f"data − fit of {label}")
+    scaled = f"{style.literal(series)} (the loss's log scale)"
+    ax.set_ylabel(f"data − fit of {scaled if seen.log else label}")
     ax.set_xlabel(style.time_label(clock.unit))
     ax.set_title("Residuals", loc="left", fontsize="medium")
     style.legend(ax)

@@ -114,3 +114,11 @@ def test_residuals_are_those_of_the_fit(population):
     table = population.residuals().query("censored == ''")
     points = plot.residuals(population, ax=axes()).lines[1]
     np.testing.assert_allclose(points.get_ydata(), table.residual)
+
+
+def test_residuals_on_the_log_scale_have_no_unit(population):
+    assert plot.residuals(population, ax=axes()).get_ylabel() == "data − fit of X (mm3)"
+    data, free = {"time": [1, 2, 3], "X": [8, 15, 17]}, {"a": (1, 40)}
+    result = jaxsim.fit(IMMIGRATION, data, free=free, loss="log", seed=1)
+    label = plot.residuals(result, ax=axes()).get_ylabel()
+    assert label == "data − fit of X (the loss's log scale)"
