@@ -15,10 +15,7 @@ from jaxsim.errors import InputError
 from jaxsim.model import extremes, paths, tumour
 from jaxsim.model.builder import Builder
 from jaxsim.model.describe import describe
-from jaxsim.model.expression import (
-    TIME,
-    evaluator,
-)
+from jaxsim.model.expression import TIME, evaluator
 from jaxsim.model.families import written_out
 from jaxsim.model.flow import read_derivatives, read_inputs
 from jaxsim.model.network import build_network

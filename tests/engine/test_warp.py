@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.engine.backends import choice
-from jaxsim.engine.backends.devices import Deal
+from jaxsim.engine.backends.devices import Deal, next_effort
 from jaxsim.engine.backends.simd import primitives as simd_table
 from jaxsim.engine.backends.walk import Value, kind_of
 from jaxsim.engine.backends.warp import primitives as warp_table
@@ -206,7 +206,16 @@ def _awkward(kind, size, rng):
     ).astype(kind)
 
 
-def test_a_watch_stops_endless_replicates_at_once(monkeypatch):
+@given(st.floats(1e-8, 1e-3), st.floats(1, 1e7))
+def test_launches_settle_at_a_length_that_ctrl_c_can_wait_for(cost, effort):
+    lengths = []
+    for _ in range(15):
+        effort = next_effort(effort, effort, cost * effort)
+        lengths.append(cost * effort)
+    assert max(lengths) < 0.2 and lengths[-1] == pytest.approx(0.1)
+
+
+def test_a_watch_stops_endless_replicates(monkeypatch):
     engine = Engine(MODEL, Options(backend="warp", stop=False, max_events=1e12), np.array(TIMES))
     simulate_cards(monkeypatch, engine, 2, 8)._proved = True
     points, point = engine.points({"b": [40.0]}), np.zeros(50, int)
